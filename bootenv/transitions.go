@@ -1,0 +1,163 @@
+package bootenv
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/twinboot/twinboot/internal/text"
+	"github.com/twinboot/twinboot/internal/version"
+)
+
+// These bounds keep the state within a 16 KiB environment.
+const (
+	maxFailedImages = 32
+	maxReasonLength = 400
+)
+
+var (
+	// ErrRefused means that policy forbids the change, and will until something else changes.
+	ErrRefused = errors.New("refused")
+	// ErrBusy means that the change may be possible later.
+	ErrBusy = errors.New("try later")
+)
+
+// Choose picks the slot to boot. If that is next.Pending, a try has been spent,
+// and the slot may boot only once next is stored.
+func (s State) Choose() (slot Slot, next State) {
+	switch {
+	case s.Pending == "":
+	case s.Slot(s.Pending).Status == Empty:
+		s = s.Fail(s.Pending, Cause{"damaged", "it was armed while empty"})
+	case s.Tries > 0:
+		s.Tries--
+		return s.Pending, s
+	default:
+		s = s.Fail(s.Pending, Cause{"tries-exhausted", "it used up its boot tries without being confirmed"})
+	}
+	// Only an edit from outside leaves the active slot anything but good.
+	if spare, ok := s.Spare(); ok && s.Slot(s.Active).Status != Good && s.Slot(spare).Status == Good {
+		s.Active = spare
+	}
+	return s.Active, s
+}
+
+// Fail records that slot cannot run. A trial ends, and its image is remembered.
+// The active slot gives way to its Spare, and without one stays active. Its image
+// is not remembered, because installing that again is how to repair it.
+func (s State) Fail(slot Slot, cause Cause) State {
+	s = s.Record(slot, cause)
+	switch spare, ok := s.Spare(); {
+	case slot == s.Pending:
+		s = s.remember(slot).endTrial()
+	case slot != s.Active:
+	case ok:
+		s = s.endTrial()
+		s.Active, s.slot(spare).Status = spare, Good
+	default:
+		return s
+	}
+	if failed := s.slot(slot); failed.Status != Empty {
+		failed.Status = Bad
+	}
+	return s
+}
+
+// Record sets LastFailure and changes nothing else.
+func (s State) Record(slot Slot, cause Cause) State {
+	if cause.Reason = text.Line(cause.Reason); len(cause.Reason) > maxReasonLength {
+		cause.Reason = strings.ToValidUTF8(cause.Reason[:maxReasonLength], "")
+	}
+	s.LastFailure = Failure{Slot: slot, Version: s.Slot(slot).Version, Cause: cause}
+	return s
+}
+
+// Vacate marks the slot opposite booted as empty, so that it may be written.
+func (s State) Vacate(booted Slot) (State, error) {
+	switch s.Status(booted) {
+	case Good:
+	case Pending:
+		return s, fmt.Errorf("%w: slot %s is still on trial: confirm it with `twinctl mark-good`, or reboot to roll back", ErrBusy, booted)
+	default:
+		return s, fmt.Errorf("%w: the booted slot %s is %s, and the other is the one to keep: reboot first", ErrBusy, booted, s.Status(booted))
+	}
+	s = s.endTrial()
+	s.Active = booted
+	*s.slot(booted.Other()) = SlotState{Status: Empty}
+	return s, nil
+}
+
+// Fill records that the empty slot now holds image, whole.
+func (s State) Fill(slot Slot, image Image) (State, error) {
+	if s.Status(slot) != Empty || slot == s.Active {
+		return s, fmt.Errorf("%w: another program changed slot %s during the install: install again", ErrBusy, slot)
+	}
+	*s.slot(slot) = SlotState{Status: Ready, Image: image}
+	return s, nil
+}
+
+// Arm makes slot the next to boot, on trial. The active slot needs no trial, so
+// arming it only calls off the other's.
+func (s State) Arm(slot Slot, tries int) (State, error) {
+	target := s.slot(slot)
+	switch {
+	case slot == s.Active:
+		return s.endTrial(), nil
+	case target.Status == Empty:
+		return s, fmt.Errorf("%w: slot %s is empty: install a bundle first", ErrRefused, slot)
+	case s.BelowFloor(target.Version):
+		return s, fmt.Errorf("%w: slot %s holds %s, below this device's version floor of %s", ErrRefused, slot, target.Version, s.Floor)
+	case target.Status == Bad:
+		target.Status = Ready
+	}
+	target.Armed = s.Generation + 1
+	s.Pending, s.Tries = slot, tries
+	return s, nil
+}
+
+// Confirm makes the booted slot good. It leaves a trial of the other slot alone.
+func (s State) Confirm(booted Slot) (State, error) {
+	switch status := s.Status(booted); status {
+	case Good:
+	case Pending:
+		s = s.endTrial()
+		s.Active = booted
+		hash := s.Slot(booted).Hash
+		s.Failed = slices.DeleteFunc(slices.Clone(s.Failed), func(h string) bool { return h == hash })
+	default:
+		return s, fmt.Errorf("%w: slot %s is %s, not on trial: run `twinctl mark-active booted` first if it should stay", ErrRefused, booted, status)
+	}
+	slot := s.slot(booted)
+	slot.Status, slot.Confirmed = Good, true
+	if booted == s.Active {
+		s.Floor = version.Max(s.Floor, slot.Floor)
+	}
+	return s, nil
+}
+
+// Reject marks slot bad on request, and remembers its image. It refuses the last good slot.
+func (s State) Reject(slot Slot, cause Cause) (State, error) {
+	switch spare, ok := s.Spare(); {
+	case s.Status(slot) == Empty:
+		return s, fmt.Errorf("%w: slot %s is empty", ErrRefused, slot)
+	case s.Status(slot) == Bad:
+		return s, nil
+	case slot == s.Active && (!ok || s.Slot(spare).Status != Good):
+		return s, fmt.Errorf("%w: slot %s is the last confirmed slot that this device may boot: install and confirm another first", ErrRefused, slot)
+	}
+	return s.remember(slot).Fail(slot, cause), nil
+}
+
+func (s State) endTrial() State {
+	s.Pending, s.Tries = "", 0
+	return s
+}
+
+func (s State) remember(slot Slot) State {
+	if hash := s.Slot(slot).Hash; hash != "" && !s.HasFailed(hash) {
+		s.Failed = slices.Concat(s.Failed, []string{hash})
+		s.Failed = s.Failed[max(0, len(s.Failed)-maxFailedImages):]
+	}
+	return s
+}

@@ -1,0 +1,182 @@
+// Package blockdev gives bounded access to a partition, on a block device or
+// inside a disk image.
+package blockdev
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const pageSize = 4096
+
+// Device is a partition. After Sync returns, what was written is on the medium,
+// and reads come from the medium rather than the page cache.
+type Device interface {
+	io.ReaderAt
+	io.WriterAt
+	Size() int64
+	Sync() error
+}
+
+// File is an open block device or image, or a part of one.
+type File struct {
+	file         *os.File
+	offset, size int64
+	// sector is the unit of direct I/O. It is 0 for an image file.
+	sector int64
+}
+
+// Open opens path with the given os.O_ flags. Block devices bypass the page
+// cache, so a long write leaves no dirty pages and a read sees other writers.
+func Open(path string, flags int) (*File, error) {
+	if err := RefuseRawFlash(path); err != nil {
+		return nil, err
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	switch info.Mode().Type() {
+	case 0:
+		flags &^= os.O_EXCL
+	case os.ModeDevice:
+		flags |= unix.O_DIRECT
+	default:
+		return nil, fmt.Errorf("%s is neither a block device nor a disk image", path)
+	}
+	file, err := os.OpenFile(path, flags, 0)
+	if errors.Is(err, unix.EBUSY) {
+		return nil, fmt.Errorf("%s is in use: unmount it first: %w", path, unix.EBUSY)
+	}
+	if err != nil {
+		return nil, err
+	}
+	f, err := FromFile(file)
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return f, nil
+}
+
+// FromFile wraps a file that is already open.
+func FromFile(file *os.File) (*File, error) {
+	size, err := file.Seek(0, io.SeekEnd)
+	if err != nil {
+		return nil, err
+	}
+	f := &File{file: file, size: size}
+	if sector, err := unix.IoctlGetUint32(int(file.Fd()), unix.BLKSSZGET); err == nil {
+		f.sector = int64(sector)
+	}
+	return f, nil
+}
+
+// RefuseRawFlash names the devices whose erase rules this package does not follow.
+func RefuseRawFlash(path string) error {
+	if strings.HasPrefix(path, "/dev/mtd") || strings.HasPrefix(path, "/dev/ubi") {
+		return fmt.Errorf("%s is raw flash (MTD or UBI), which is not supported: use eMMC, SD, NVMe or another block device", path)
+	}
+	return nil
+}
+
+// Part returns a window on f. It shares f's descriptor.
+func (f *File) Part(offset, size int64) (*File, error) {
+	if err := f.checkBounds(offset, size); err != nil {
+		return nil, err
+	}
+	return &File{file: f.file, offset: f.offset + offset, size: size, sector: f.sector}, nil
+}
+
+// Size is the length in bytes.
+func (f *File) Size() int64 { return f.size }
+
+// SectorSize is a block device's logical sector size, and 0 for an image.
+func (f *File) SectorSize() int64 { return f.sector }
+
+// OS returns the open file, for ioctls and child processes.
+func (f *File) OS() *os.File { return f.file }
+
+// Close closes the descriptor, for every Part too.
+func (f *File) Close() error { return f.file.Close() }
+
+// Sync flushes writes, and forgets what the page cache holds of f.
+func (f *File) Sync() error {
+	if err := f.file.Sync(); err != nil {
+		return err
+	}
+	if f.sector != 0 {
+		return nil
+	}
+	return os.NewSyscallError("fadvise", unix.Fadvise(int(f.file.Fd()), f.offset, f.size, unix.FADV_DONTNEED))
+}
+
+// ReadAt fills p, or fails.
+func (f *File) ReadAt(p []byte, off int64) (int, error) {
+	if err := f.checkBounds(off, int64(len(p))); err != nil {
+		return 0, err
+	}
+	if f.aligned(p, off) {
+		return f.file.ReadAt(p, f.offset+off)
+	}
+	sectors, skip, err := f.readSectors(off, len(p))
+	if err != nil {
+		return 0, err
+	}
+	return copy(p, sectors[skip:]), nil
+}
+
+// WriteAt writes p, or fails. It never writes outside f.
+func (f *File) WriteAt(p []byte, off int64) (int, error) {
+	if err := f.checkBounds(off, int64(len(p))); err != nil {
+		return 0, err
+	}
+	if f.aligned(p, off) {
+		return f.file.WriteAt(p, f.offset+off)
+	}
+	sectors, skip, err := f.readSectors(off, len(p))
+	if err != nil {
+		return 0, err
+	}
+	copy(sectors[skip:], p)
+	if _, err := f.file.WriteAt(sectors, f.offset+off-skip); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+func (f *File) checkBounds(off, length int64) error {
+	if off < 0 || length < 0 || off > f.size || length > f.size-off {
+		return fmt.Errorf("%s: %d bytes at offset %d lie outside its %d bytes", f.file.Name(), length, off, f.size)
+	}
+	return nil
+}
+
+func (f *File) aligned(p []byte, off int64) bool {
+	return f.sector == 0 || (f.offset+off)%f.sector == 0 && int64(len(p))%f.sector == 0 && address(p)%pageSize == 0
+}
+
+// readSectors reads the whole sectors around a range, which starts at skip.
+func (f *File) readSectors(off int64, length int) (sectors []byte, skip int64, err error) {
+	skip = (f.offset + off) % f.sector
+	sectors = Buffer(int(RoundUp(skip+int64(length), f.sector)))
+	_, err = f.file.ReadAt(sectors, f.offset+off-skip)
+	return sectors, skip, err
+}
+
+// Buffer allocates memory that direct I/O can use without a copy.
+func Buffer(size int) []byte {
+	buf := make([]byte, size+pageSize)
+	skip := int(-address(buf) % pageSize)
+	return buf[skip : skip+size : skip+size]
+}
+
+// RoundUp returns the first multiple of unit that is not below n.
+func RoundUp(n, unit int64) int64 { return (n + unit - 1) / unit * unit }
+
+func address(p []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(p))) }

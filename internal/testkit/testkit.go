@@ -1,0 +1,96 @@
+// Package testkit has what tests in several packages need.
+package testkit
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+)
+
+// Check ends the test on an error.
+func Check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Run runs another project's tool and returns its output. A missing tool fails the test.
+func Run(t testing.TB, name string, args ...string) string {
+	t.Helper()
+	out, err := exec.Command(name, args...).CombinedOutput()
+	if errors.Is(err, exec.ErrNotFound) {
+		t.Fatalf("%s is missing: run `make deps`", name)
+	}
+	if err != nil {
+		t.Fatalf("%s %q: %v\n%s", name, args, err, out)
+	}
+	return string(out)
+}
+
+// WriteFile creates a file and its parents, and returns its path.
+func WriteFile[T string | []byte](t testing.TB, path string, content T) string {
+	t.Helper()
+	Check(t, os.MkdirAll(filepath.Dir(path), 0o755))
+	Check(t, os.WriteFile(path, []byte(content), 0o644))
+	return path
+}
+
+// ReadFile returns a file's content.
+func ReadFile(t testing.TB, path string) []byte {
+	t.Helper()
+	content, err := os.ReadFile(path)
+	Check(t, err)
+	return content
+}
+
+// Key derives a TEST KEY from a name. Anyone can derive it too.
+func Key(name string) (ed25519.PublicKey, ed25519.PrivateKey) {
+	seed := sha256.Sum256([]byte("twinboot test key " + name))
+	private := ed25519.NewKeyFromSeed(seed[:])
+	return private.Public().(ed25519.PublicKey), private
+}
+
+// Random returns the same incompressible bytes for the same seed.
+func Random(seed byte, size int) []byte {
+	data := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data)
+	return data
+}
+
+// Memory is a partition in memory.
+type Memory struct {
+	Data []byte
+	// Written counts the bytes written.
+	Written int64
+}
+
+// NewMemory returns size zero bytes.
+func NewMemory(size int) *Memory { return &Memory{Data: make([]byte, size)} }
+
+// Size is the length of Data.
+func (m *Memory) Size() int64 { return int64(len(m.Data)) }
+
+// Sync has nothing to flush.
+func (m *Memory) Sync() error { return nil }
+
+// ReadAt reads from Data.
+func (m *Memory) ReadAt(p []byte, off int64) (int, error) {
+	return bytes.NewReader(m.Data).ReadAt(p, off)
+}
+
+// WriteAt writes within Data.
+func (m *Memory) WriteAt(p []byte, off int64) (int, error) {
+	if off+int64(len(p)) > m.Size() {
+		return 0, io.ErrShortWrite
+	}
+	m.Written += int64(len(p))
+	return copy(m.Data[off:], p), nil
+}

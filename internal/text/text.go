@@ -1,0 +1,71 @@
+// Package text handles text that comes from outside: files as editors save
+// them, and strings on their way to a terminal or a log.
+package text
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf16"
+	"unicode/utf8"
+)
+
+// Decode returns a text file as UTF-8 with plain line feeds. It follows a
+// byte-order mark, and does not guess at other encodings.
+func Decode(raw []byte) (string, error) {
+	s := string(bytes.TrimPrefix(raw, []byte("\xef\xbb\xbf")))
+	switch {
+	case bytes.HasPrefix(raw, []byte{0xff, 0xfe}):
+		s = fromUTF16(raw[2:], binary.LittleEndian)
+	case bytes.HasPrefix(raw, []byte{0xfe, 0xff}):
+		s = fromUTF16(raw[2:], binary.BigEndian)
+	}
+	if strings.ContainsRune(s, 0) {
+		return "", errors.New("holds NUL bytes, so it is binary or UTF-16 without a byte-order mark: save it as UTF-8 text")
+	}
+	s = strings.ReplaceAll(strings.ReplaceAll(s, "\r\n", "\n"), "\r", "\n")
+	for i, line := range strings.Split(s, "\n") {
+		if !utf8.ValidString(line) {
+			return "", fmt.Errorf("line %d is not UTF-8: save the file as UTF-8 text", i+1)
+		}
+	}
+	return s, nil
+}
+
+func fromUTF16(raw []byte, order binary.ByteOrder) string {
+	units := make([]uint16, len(raw)/2)
+	for i := range units {
+		units[i] = order.Uint16(raw[2*i:])
+	}
+	return string(utf16.Decode(units))
+}
+
+// Line escapes whatever in s could start a new line or drive a terminal.
+func Line(s string) string {
+	var out strings.Builder
+	for _, r := range s {
+		if unicode.IsPrint(r) {
+			out.WriteRune(r)
+		} else {
+			out.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+		}
+	}
+	return out.String()
+}
+
+// Size formats a byte count for people.
+func Size(n int64) string {
+	if n < 1024 {
+		return fmt.Sprintf("%d B", n)
+	}
+	value, unit := float64(n)/1024, 0
+	for value >= 1024 {
+		value /= 1024
+		unit++
+	}
+	return fmt.Sprintf("%.1f %ciB", value, "KMGTPE"[unit])
+}
