@@ -1,12 +1,12 @@
 package bootenv
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
 	"strings"
 
+	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/uboot"
 )
 
@@ -94,17 +94,7 @@ func (r rawStore) write(index int, env uboot.EnvCopy) error {
 	if err != nil {
 		return err
 	}
-	offset, stored := int64(index)*copyStride, make([]byte, copySize)
-	if _, err = r.medium.WriteAt(raw, offset); err == nil {
-		err = r.medium.Sync()
-	}
-	if err == nil {
-		_, err = r.medium.ReadAt(stored, offset)
-	}
-	if err == nil && !bytes.Equal(raw, stored) {
-		err = errors.New("it reads back differently, so the storage is worn out or write-protected")
-	}
-	if err != nil {
+	if err := blockdev.WriteChecked(r.medium, raw, int64(index)*copyStride); err != nil {
 		return fmt.Errorf("write boot state copy %d: %w", index+1, err)
 	}
 	return nil

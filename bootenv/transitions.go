@@ -131,9 +131,15 @@ func (s State) Confirm(booted Slot) (State, error) {
 	slot := s.slot(booted)
 	slot.Status, slot.Confirmed = Good, true
 	if booted == s.Active {
-		s.Floor = version.Max(s.Floor, slot.Floor)
+		s = s.RaiseFloor(slot.Floor)
 	}
 	return s, nil
+}
+
+// RaiseFloor moves the version floor up to floor, and never down.
+func (s State) RaiseFloor(floor string) State {
+	s.Floor = version.Max(s.Floor, floor)
+	return s
 }
 
 // Reject marks slot bad on request, and remembers its image. It refuses the last good slot.

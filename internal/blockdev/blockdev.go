@@ -3,6 +3,7 @@
 package blockdev
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -167,6 +168,28 @@ func (f *File) readSectors(off int64, length int) (sectors []byte, skip int64, e
 	sectors = Buffer(int(RoundUp(skip+int64(length), f.sector)))
 	_, err = f.file.ReadAt(sectors, f.offset+off-skip)
 	return sectors, skip, err
+}
+
+// WriteChecked writes p durably, and reads it back.
+func WriteChecked(medium interface {
+	io.ReaderAt
+	io.WriterAt
+	Sync() error
+}, p []byte, off int64) error {
+	if _, err := medium.WriteAt(p, off); err != nil {
+		return err
+	}
+	if err := medium.Sync(); err != nil {
+		return err
+	}
+	stored := make([]byte, len(p))
+	if _, err := medium.ReadAt(stored, off); err != nil {
+		return err
+	}
+	if !bytes.Equal(stored, p) {
+		return errors.New("it reads back differently, so the storage is worn out or write-protected")
+	}
+	return nil
 }
 
 // Buffer allocates memory that direct I/O can use without a copy.
