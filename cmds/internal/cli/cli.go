@@ -1,0 +1,146 @@
+// Package cli is what twinboot and twinctl share: exit codes, messages and signals.
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/text"
+)
+
+// Version is set by the Makefile.
+var Version = "devel"
+
+// The exit codes.
+const (
+	exitFailure = 1 + iota
+	exitUsage
+	exitBadBundle
+	exitRefused
+	exitBusy
+)
+
+type usageError struct{ error }
+
+// Usagef returns an error that means the command line is wrong.
+func Usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// actionError marks an error as coming from a command's work. Cobra's own are about usage.
+type actionError struct{ error }
+
+func (e actionError) Unwrap() error { return e.error }
+
+// Action adapts a command's work for cobra's RunE.
+func Action(work func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		if err := work(cmd, args); err != nil {
+			return actionError{err}
+		}
+		return nil
+	}
+}
+
+// Run runs the command line, and returns the exit code.
+func Run(root *cobra.Command) int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	// A second Ctrl-C ends the process at once.
+	context.AfterFunc(ctx, stop)
+
+	root.Version, root.SilenceErrors, root.SilenceUsage = Version, true, true
+	root.RunE = func(cmd *cobra.Command, _ []string) error {
+		cmd.PrintErr(cmd.UsageString())
+		return errors.New("no command given")
+	}
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	code, message := exitCode(err), strings.Join(strings.Fields(err.Error()), " ")
+	switch {
+	case code == exitUsage:
+		message += fmt.Sprintf(" (see `%s --help`)", cmd.CommandPath())
+	case ctx.Err() != nil && errors.Is(err, context.Cause(ctx)):
+		message = "cancelled"
+	}
+	root.PrintErrln(root.Name() + ": " + text.Line(message))
+	return code
+}
+
+func exitCode(err error) int {
+	is := func(targets ...error) bool {
+		for _, target := range targets {
+			if errors.Is(err, target) {
+				return true
+			}
+		}
+		return false
+	}
+	switch {
+	case !errors.As(err, &actionError{}) || errors.As(err, &usageError{}):
+		return exitUsage
+	case is(manifest.ErrNotBundle, manifest.ErrTruncated, manifest.ErrDamaged, manifest.ErrUntrusted):
+		return exitBadBundle
+	case is(bootenv.ErrRefused, manifest.ErrUnsupported):
+		return exitRefused
+	case is(bootenv.ErrBusy):
+		return exitBusy
+	}
+	return exitFailure
+}
+
+// Required marks flags that must be given.
+func Required(cmd *cobra.Command, names ...string) {
+	for _, name := range names {
+		cobra.CheckErr(cmd.MarkFlagRequired(name))
+	}
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		for _, name := range names {
+			// An unset shell variable is the usual cause.
+			if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
+				return fmt.Errorf("--%s is empty", name)
+			}
+		}
+		return nil
+	}
+}
+
+// Say prints one line of results. Nothing in it can drive the terminal.
+func Say(cmd *cobra.Command, format string, args ...any) {
+	_, _ = fmt.Fprintln(cmd.OutOrStdout(), text.Line(fmt.Sprintf(format, args...)))
+}
+
+// Warner returns a function that prints a warning.
+func Warner(cmd *cobra.Command) func(string) {
+	return func(message string) { cmd.PrintErrln(cmd.Root().Name() + ": warning: " + text.Line(message)) }
+}
+
+// PrintJSON prints a value for programs.
+func PrintJSON(cmd *cobra.Command, value any) error {
+	encoder := json.NewEncoder(cmd.OutOrStdout())
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(value)
+}
+
+// OpenInput opens a file, or standard input for "-".
+func OpenInput(cmd *cobra.Command, name string) (input io.Reader, release func(), err error) {
+	if name == "-" {
+		return cmd.InOrStdin(), func() {}, nil
+	}
+	if info, err := os.Stat(name); err == nil && info.IsDir() {
+		return nil, nil, fmt.Errorf("%s: %w: it is a directory: name a .twb file", name, manifest.ErrNotBundle)
+	}
+	file, err := os.Open(name)
+	return file, func() { _ = file.Close() }, err
+}

@@ -1,0 +1,45 @@
+package twinboot
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/images/disk"
+	"github.com/twinboot/twinboot/internal/arch"
+)
+
+func imageCommand() *cobra.Command {
+	var options disk.Options
+	var out string
+	cmd := &cobra.Command{
+		Use:   "image --config CONF --arch GOARCH --bundle F.twb --kernel FILE --initramfs FILE --slot-size 512M --data-size 256M --out disk.img",
+		Short: "Build a flashable disk, with a bundle installed in slot A", Args: cobra.NoArgs,
+		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			if err := arch.Check(options.Arch); err != nil {
+				return cli.Usagef("%w", err)
+			}
+			if err := checkOutput(out, options.Config, options.Bundle, options.Kernel, options.Initramfs, options.DeviceTree); err != nil {
+				return err
+			}
+			options.Warn = cli.Warner(cmd)
+			if err := disk.Build(cmd.Context(), out, options); err != nil {
+				return err
+			}
+			return reportOutput(cmd, out)
+		}),
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&options.Config, "config", "", "twinboot.toml `FILE`, the same as for the initramfs")
+	flags.StringVar(&options.Arch, "arch", "", "`GOARCH` of the device: amd64, arm64, arm or riscv64")
+	flags.StringVar(&options.Bundle, "bundle", "", "bundle `FILE` for slot A")
+	flags.StringVar(&options.Kernel, "kernel", "", "kernel `FILE`: a bzImage, zImage, Image or Image.gz")
+	flags.StringVar(&options.Initramfs, "initramfs", "", "`FILE` made by twinboot initramfs")
+	flags.StringVar(&options.DeviceTree, "dtb", "", "device tree `FILE` (default: the firmware's)")
+	flags.StringVar(&options.Cmdline, "cmdline", "", "`TEXT` to add to the kernel's command line")
+	flags.Var((*cli.Size)(&options.SlotSize), "slot-size", "largest root image that the device will ever take, like 512M")
+	flags.Var((*cli.Size)(&options.DataSize), "data-size", "size of /data, like 256M")
+	flags.Int64Var(&options.SectorSize, "sector-size", 512, "the medium's logical sector size in `BYTES`: 512 or 4096")
+	flags.StringVar(&out, "out", "", "`FILE` to write")
+	cli.Required(cmd, "config", "arch", "bundle", "kernel", "initramfs", "slot-size", "data-size", "out")
+	return cmd
+}

@@ -1,0 +1,51 @@
+package twinctl
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/update"
+)
+
+type marker func(*update.Device, context.Context, update.Target) (bootenv.Slot, error)
+
+func markGoodCommand() *cobra.Command {
+	return markCommand("mark-good", "Confirm the booted slot, so that it stays",
+		func(d *update.Device, _ context.Context, t update.Target) (bootenv.Slot, error) { return d.MarkGood(t) })
+}
+
+func markBadCommand() *cobra.Command {
+	return markCommand("mark-bad", "Keep a slot from booting again",
+		func(d *update.Device, _ context.Context, t update.Target) (bootenv.Slot, error) { return d.MarkBad(t) })
+}
+
+func markActiveCommand() *cobra.Command {
+	return markCommand("mark-active", "Verify a slot, and boot it next, on trial", (*update.Device).MarkActive)
+}
+
+func markCommand(name, summary string, mark marker) *cobra.Command {
+	return &cobra.Command{
+		Use: name + " [booted | other | A | B]", Short: summary, Args: cobra.MaximumNArgs(1),
+		ValidArgs: []string{"booted", "other", "A", "B"},
+		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
+			target, err := update.ParseTarget(append(args, "booted")[0])
+			if err != nil {
+				return cli.Usagef("%w", err)
+			}
+			return withDevice(cmd, readWrite, func(device *update.Device) error {
+				slot, err := mark(device, cmd.Context(), target)
+				if err != nil {
+					return err
+				}
+				status, err := device.Status()
+				if err == nil {
+					cli.Say(cmd, "slot %s (%s) is %s; next boot: %s", slot, status.Slots[slot].Version, status.Slots[slot].State, nextBoot(status))
+				}
+				return err
+			})
+		}),
+	}
+}

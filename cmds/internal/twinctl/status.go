@@ -1,0 +1,68 @@
+package twinctl
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/update"
+)
+
+func statusCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use: "status [--json]", Short: "Show the slots, what boots next, and what failed last", Args: cobra.NoArgs,
+		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			return withDevice(cmd, readOnly, func(device *update.Device) error {
+				status, err := device.Status()
+				switch {
+				case err != nil:
+					return err
+				case asJSON:
+					return cli.PrintJSON(cmd, status)
+				}
+				printStatus(cmd, status)
+				return nil
+			})
+		}),
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+func printStatus(cmd *cobra.Command, status update.Status) {
+	field := func(name, value string) {
+		if value != "" {
+			cli.Say(cmd, "%-13s %s", name+":", strings.TrimSpace(value))
+		}
+	}
+	field("compatible", status.Compatible)
+	field("booted", string(status.Booted))
+	field("next boot", nextBoot(status))
+	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
+		field("slot "+string(slot), fmt.Sprintf("%-7s %s", status.Slots[slot].State, status.Slots[slot].Version))
+	}
+	field("floor", status.Floor)
+	if f := status.LastFailure; f != nil {
+		field("last failure", fmt.Sprintf("%s in slot %s: %s", f.Version, f.Slot, f.Reason))
+	}
+	if status.Degraded {
+		field("degraded", "changes are kept in memory, and lost at the next boot")
+	}
+	for _, warning := range status.Warnings {
+		field("warning", warning)
+	}
+}
+
+func nextBoot(status update.Status) string {
+	switch {
+	case status.Pending == nil:
+		return string(status.Active)
+	case status.Tries == 0:
+		return fmt.Sprintf("%s, unless %s is confirmed first", status.Active, *status.Pending)
+	}
+	return fmt.Sprintf("%s, on trial (tries left: %d)", *status.Pending, status.Tries)
+}

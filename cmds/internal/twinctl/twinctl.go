@@ -1,0 +1,50 @@
+// Package twinctl is the command for the device.
+package twinctl
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/twinboot/twinboot/update"
+)
+
+// Command returns the root of the command line.
+func Command() *cobra.Command {
+	root := &cobra.Command{
+		Use: "twinctl", Short: "Install updates, and confirm or roll them back",
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			// An unset shell variable must not turn a command on an image into one on this machine.
+			if disk := cmd.Flag("disk"); disk.Changed && disk.Value.String() == "" {
+				return errors.New("--disk is empty")
+			}
+			return nil
+		},
+	}
+	root.PersistentFlags().String("config", "", "twinboot.toml `FILE` (default: the one that this system booted with)")
+	root.PersistentFlags().String("disk", "", "work on this disk image or card `FILE`, and not on the running device")
+	root.AddCommand(installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand())
+	return root
+}
+
+type access bool
+
+const (
+	readOnly  access = true
+	readWrite access = false
+)
+
+// withDevice runs work on the device that the global flags name.
+func withDevice(cmd *cobra.Command, mode access, work func(*update.Device) error) error {
+	device, err := update.Open(update.Options{
+		Config: cmd.Flag("config").Value.String(), Disk: cmd.Flag("disk").Value.String(), ReadOnly: bool(mode),
+	})
+	if err != nil {
+		return err
+	}
+	if err := work(device); err != nil {
+		_ = device.Close()
+		return err
+	}
+	return device.Close()
+}

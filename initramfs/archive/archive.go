@@ -1,0 +1,141 @@
+// Package archive builds the initramfs, reproducibly and without root.
+package archive
+
+import (
+	"compress/gzip"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path"
+	"path/filepath"
+
+	"github.com/klauspost/compress/zstd"
+	"github.com/u-root/u-root/pkg/cpio"
+
+	"github.com/twinboot/twinboot/internal/arch"
+	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/modplan"
+)
+
+// Options describes an initramfs.
+type Options struct {
+	// Config is the path of a twinboot.toml.
+	Config string
+	// Arch is a GOARCH.
+	Arch string
+	// Programs is the directory that has init, and rescue if Rescue is set, for Arch.
+	Programs string
+	// ModulesDir is a lib/modules/RELEASE. It is empty for a kernel without modules.
+	ModulesDir string
+	// FirmwareDir defaults to the lib/firmware beside ModulesDir.
+	FirmwareDir string
+	// Modules are loaded at every boot.
+	Modules []string
+	Files   []File
+	// Rescue adds a shell.
+	Rescue bool
+	// Compression is "gzip" (also if empty), "zstd" or "none".
+	Compression string
+	// Warn, if set, hears of what may be a mistake.
+	Warn func(string)
+}
+
+// File is a file or directory of this machine, and its path in the archive.
+type File struct{ Source, Destination string }
+
+func (o Options) warn(message string) {
+	if o.Warn != nil {
+		o.Warn(message)
+	}
+}
+
+func (o Options) firmwareDir() string {
+	if o.FirmwareDir != "" {
+		return o.FirmwareDir
+	}
+	return filepath.Join(o.ModulesDir, "..", "..", "firmware")
+}
+
+// Write builds the archive.
+func Write(w io.Writer, o Options) error {
+	if err := arch.Check(o.Arch); err != nil {
+		return err
+	}
+	t, err := collect(o)
+	if err != nil {
+		return err
+	}
+	var compressor io.WriteCloser
+	switch o.Compression {
+	case "", "gzip":
+		compressor, err = gzip.NewWriterLevel(w, gzip.BestCompression)
+	case "zstd":
+		compressor, err = zstd.NewWriter(w, zstd.WithEncoderLevel(zstd.SpeedBestCompression), zstd.WithEncoderConcurrency(1))
+	case "none":
+		return t.writeTo(w)
+	default:
+		err = fmt.Errorf("unknown compression %q: use gzip, zstd or none", o.Compression)
+	}
+	if err != nil {
+		return err
+	}
+	return errors.Join(t.writeTo(compressor), compressor.Close())
+}
+
+func collect(o Options) (tree, error) {
+	conf, err := config.Load(o.Config)
+	if err != nil {
+		return nil, err
+	}
+	modules, err := planModules(o, &conf)
+	if err != nil {
+		return nil, err
+	}
+	t := tree{}
+	if err := t.addModules(modules, o); err != nil {
+		return nil, err
+	}
+	plan, planErr := json.Marshal(modules.plan)
+	baked, bakeErr := conf.Bake()
+	if err := errors.Join(planErr, bakeErr); err != nil {
+		return nil, err
+	}
+	t.addFile(modplan.Path, 0o644, plan)
+	t.addFile(config.Path, 0o644, baked)
+	t.addFile(path.Join(path.Dir(config.Path), config.BakedKeys), 0o644, conf.Keys.PEM())
+	// The kernel opens the console before init runs, and Go opens /dev/null if there is none.
+	t.add(cpio.CharDev("dev/console", 0o600, 5, 1))
+	t.add(cpio.CharDev("dev/null", 0o666, 1, 3))
+
+	if err := t.addProgram(o, "init", "/init"); err != nil {
+		return nil, err
+	}
+	if o.Rescue {
+		if err := t.addRescue(o); err != nil {
+			return nil, err
+		}
+	}
+	for _, f := range o.Files {
+		if err := t.addFromHost(f.Source, f.Destination, o.Arch); err != nil {
+			return nil, fmt.Errorf("add %s: %w", f.Source, err)
+		}
+	}
+	return t, nil
+}
+
+func (t tree) addProgram(o Options, name, destination string) error {
+	source := filepath.Join(o.Programs, name)
+	if _, err := os.Stat(source); err != nil {
+		return fmt.Errorf("the %s program for %s is missing: run `make build`, or install twinboot whole: %w", name, o.Arch, err)
+	}
+	if err := t.addFromHost(source, destination, o.Arch); err != nil {
+		return err
+	}
+	// Some ways of shipping files lose their modes.
+	record := t[destination[1:]]
+	record.Mode |= 0o111
+	t.add(record)
+	return nil
+}

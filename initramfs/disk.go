@@ -1,0 +1,118 @@
+package initramfs
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/twinboot/twinboot/internal/bootinfo"
+	"github.com/twinboot/twinboot/internal/config"
+)
+
+// settleTime is how long a removable disk waits for a fixed one to turn up.
+const settleTime = 2 * time.Second
+
+// findDisk waits for the boot disk. Its absence is no slot's fault, so it costs no try.
+func (b *boot) findDisk() error {
+	pin, given := b.cmdline.value("twinboot.disk")
+	if !given {
+		pin = b.conf.Disk
+	}
+	// Every driver has its say first, so that a clone cannot win by being quick.
+	if err := b.modules.drivers(); err != nil {
+		b.note("%v", err)
+	}
+	b.supervisor.allow(b.conf.DiskTimeout.Duration)
+	start, announced := time.Now(), false
+	var removableSince time.Time
+	for {
+		disks := scanDisks("/sys/block")
+		found, err := pickDisk(disks, b.conf.Partitions, pin)
+		late := time.Since(start) >= b.conf.DiskTimeout.Duration
+		if err == nil && found.removable && pin == "" && !late {
+			if removableSince.IsZero() {
+				removableSince = time.Now()
+			}
+			if time.Since(removableSince) < settleTime {
+				err = errors.New("only a removable disk so far")
+			}
+		}
+		if err == nil {
+			if b.info.Devices, err = found.devices(b.conf.Partitions); err == nil {
+				return nil
+			}
+		}
+		if late {
+			return fmt.Errorf("after %v: %w", b.conf.DiskTimeout, err)
+		}
+		if !announced && time.Since(start) > 3*time.Second {
+			announced = true
+			logf(levelNotice, "waiting up to %v for the disk: %v", b.conf.DiskTimeout, err)
+		}
+		time.Sleep(min(10*time.Millisecond+time.Since(start)/20, 200*time.Millisecond))
+	}
+}
+
+// pickDisk finds the one disk that may be the boot disk. A clone has the same
+// names and GUIDs, so only its place in the machine can tell it apart.
+func pickDisk(disks []disk, parts config.Partitions, pin string) (disk, error) {
+	onDisk := slices.DeleteFunc(parts.All(), config.Partition.IsPath)
+	if len(onDisk) == 0 {
+		return disk{}, nil
+	}
+	var candidates []disk
+	var passedOver []string
+	for _, d := range disks {
+		// The data partition is no part of the test: without it, the device runs degraded.
+		missing := slices.IndexFunc(onDisk, func(ref config.Partition) bool { return ref != parts.Data && d.find(ref) == nil })
+		switch {
+		case pin != "" && !d.isAt(pin):
+			passedOver = append(passedOver, fmt.Sprintf("%v is not at %s", d, pin))
+		case missing >= 0:
+			passedOver = append(passedOver, fmt.Sprintf("%v has no partition %s", d, onDisk[missing]))
+		case pin == "" && d.isUSB():
+			passedOver = append(passedOver, fmt.Sprintf("%v is on USB, and not pinned", d))
+		default:
+			candidates = append(candidates, d)
+		}
+	}
+	if slices.ContainsFunc(candidates, func(d disk) bool { return !d.removable }) {
+		candidates = slices.DeleteFunc(candidates, func(d disk) bool { return d.removable })
+	}
+	switch len(candidates) {
+	case 0:
+		return disk{}, fmt.Errorf("no boot disk: %s", cmp.Or(strings.Join(passedOver, ", "), "no disk at all: add its driver with --module"))
+	case 1:
+		return candidates[0], nil
+	}
+	return disk{}, fmt.Errorf("several disks could be the boot disk: %v: pin one with disk = in the configuration, or twinboot.disk=", candidates)
+}
+
+// devices returns the partitions' device nodes, once they all exist.
+func (d disk) devices(parts config.Partitions) (devices bootinfo.Devices, err error) {
+	node := func(ref config.Partition) string {
+		path := string(ref)
+		if !ref.IsPath() {
+			found := d.find(ref)
+			if found == nil {
+				return ""
+			}
+			path = found.node
+		}
+		if _, statErr := os.Stat(path); statErr != nil && (ref != parts.Data || !ref.IsPath()) {
+			err = fmt.Errorf("no device %s", path)
+		}
+		return filepath.Clean(path)
+	}
+	devices = bootinfo.Devices{Env: node(parts.Env), A: node(parts.A), B: node(parts.B), Data: node(parts.Data)}
+	if devices.A == devices.B || slices.Contains([]string{devices.A, devices.B}, devices.Env) ||
+		slices.Contains([]string{devices.A, devices.B, devices.Env}, devices.Data) {
+		err = errors.New("the configuration names one partition twice")
+	}
+	return devices, err
+}

@@ -1,0 +1,147 @@
+// Package initramfs is PID 1 of a device: it chooses a slot, assembles the root
+// and hands over. docs/boot-contract.md describes its steps.
+package initramfs
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"runtime/debug"
+	"time"
+
+	"github.com/u-root/u-root/pkg/mount"
+	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/bootinfo"
+	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/envpart"
+	"github.com/twinboot/twinboot/internal/modplan"
+)
+
+// Mount points. systemd leaves /run/initramfs alone until the very end of a
+// shutdown, and then remounts it read-only, which is what leaves /data clean.
+const (
+	slotMount   = bootinfo.Dir + "/" + bootinfo.SlotDir
+	memoryMount = bootinfo.Dir + "/memory"
+	dataMount   = "/run/initramfs/data"
+	newRoot     = "/sysroot"
+)
+
+// failurePause keeps a device that cannot boot from spinning, and its message on the screen.
+const failurePause = 10 * time.Second
+
+// A boot is what the steps share.
+type boot struct {
+	cmdline    cmdline
+	conf       config.Config
+	modules    *modules
+	supervisor *supervisor
+	env        *envpart.Env
+	// state is as it should be stored, even where storing it failed.
+	state bootenv.State
+	info  bootinfo.Info
+}
+
+// Main runs the boot, and never returns. Anywhere but as PID 1 of an initramfs,
+// it exits before it has changed anything.
+func Main() {
+	if inRAM, _ := mount.IsTmpRamfs("/"); os.Getpid() != 1 || !inRAM {
+		fmt.Fprintln(os.Stderr, "init: this program runs only as PID 1 of an archive made by `twinboot initramfs`")
+		os.Exit(1)
+	}
+	// A boot allocates little, and collecting it costs more than it frees.
+	debug.SetGCPercent(-1)
+	debug.SetMemoryLimit(24 << 20)
+	b := &boot{supervisor: supervise(), info: bootinfo.Info{Schema: 1}}
+	logf(levelError, "cannot boot: %v", recovering(b.run))
+	if !b.rescue() {
+		time.Sleep(failurePause)
+	}
+	reboot()
+}
+
+// recovering turns a panic into an error. A kernel whose PID 1 dies may hang for good.
+func recovering(step func() error) (err error) {
+	defer func() {
+		if problem := recover(); problem != nil {
+			err = fmt.Errorf("a bug in init: %v", problem)
+		}
+	}()
+	return step()
+}
+
+// run returns only if the boot fails.
+func (b *boot) run() error {
+	if err := b.setUp(); err != nil {
+		return err
+	}
+	if _, asked := b.cmdline.value("twinboot.rescue"); asked && !b.rescue() {
+		b.note("twinboot.rescue needs an initramfs built with --rescue")
+	}
+	if err := b.findDisk(); err != nil {
+		return err
+	}
+	if err := b.loadState(); err != nil {
+		return err
+	}
+	slot, err := b.chooseSlot()
+	if err != nil {
+		return err
+	}
+	if err := b.assembleRoot(slot); err != nil {
+		return err
+	}
+	err = b.switchRoot(slot)
+	b.store(b.state.Fail(slot.name, bootenv.Cause{Code: "init", Reason: err.Error()}))
+	return err
+}
+
+func (b *boot) setUp() error {
+	for _, m := range []struct {
+		source, path, kind, options string
+		flags                       uintptr
+	}{
+		{"devtmpfs", "/dev", "devtmpfs", "mode=0755", unix.MS_NOSUID},
+		{"proc", "/proc", "proc", "", unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC},
+		{"sysfs", "/sys", "sysfs", "", unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC},
+		{"tmpfs", "/run", "tmpfs", "mode=0755", unix.MS_NOSUID | unix.MS_NODEV},
+	} {
+		if err := mountAt(m.source, m.path, m.kind, m.options, m.flags); err != nil {
+			return err
+		}
+	}
+	// A trial that panics must come back by itself, whatever the command line lacks.
+	const panicSetting = "/proc/sys/kernel/panic"
+	if readLine(panicSetting) == "0" {
+		_ = os.WriteFile(panicSetting, []byte("5"), 0)
+	}
+	b.cmdline = parseCmdline(readLine("/proc/cmdline"))
+
+	var plan modplan.Plan
+	raw, err := os.ReadFile(modplan.Path)
+	if err == nil {
+		err = json.Unmarshal(raw, &plan)
+	}
+	if err != nil {
+		return fmt.Errorf("the list of modules: %w", err)
+	}
+	b.modules = startModules(plan, b.cmdline)
+	b.conf, err = config.Load(config.Path)
+	return err
+}
+
+// note logs something unusual, and keeps it for `twinctl status`.
+func (b *boot) note(format string, args ...any) {
+	logf(levelWarning, format, args...)
+	b.info.Notes = append(b.info.Notes, oneLine(fmt.Sprintf(format, args...)))
+}
+
+func mountAt(source, path, kind, options string, flags uintptr) error {
+	_, err := mount.Mount(source, path, kind, options, flags, func() error { return os.MkdirAll(path, 0o755) })
+	if cause := unix.Errno(0); errors.As(err, &cause) {
+		return fmt.Errorf("mount %s as %s: %w", source, kind, cause)
+	}
+	return err
+}

@@ -1,0 +1,129 @@
+package initramfs
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/u-root/u-root/pkg/mount"
+	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/bootinfo"
+	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/inroot"
+	"github.com/twinboot/twinboot/overlay"
+)
+
+func (b *boot) assembleRoot(s *slot) error {
+	own, err := config.Layer(inroot.Dir(slotMount).ReadFile, config.Path, b.conf)
+	if err != nil {
+		logf(levelWarning, "this image's configuration is not used: %v", err)
+	}
+	b.conf.Policy = own.Policy
+
+	plan := overlay.Plan{
+		Slot: slotMount, Data: b.mountData(), Memory: memoryMount, Root: newRoot,
+		Image: b.imageOf(s), Armed: b.state.Slot(s.name).Armed, Config: b.conf.Root,
+		Check: func(root string) error { return checkRunnable(inroot.Dir(root), s.init, 0) },
+	}
+	// A slot whose image is unknown could be using any layer.
+	if other := b.state.Slot(s.name.Other()); other.Hash != "" || other.Status == bootenv.Empty {
+		plan.InUse = []string{plan.Image, other.Hash}
+	}
+	if err := b.modules.load("overlay"); err != nil {
+		b.note("%v", err)
+	}
+	b.supervisor.allow(stepLimit)
+	result, err := overlay.Assemble(plan)
+	for _, note := range result.Notes {
+		b.note("%s", note)
+	}
+	b.info.Degraded, b.info.Uppers = result.Degraded, result.Uppers
+	return err
+}
+
+func (b *boot) imageOf(s *slot) string {
+	if s.head != nil {
+		return s.head.Root().Hash.String()
+	}
+	return cmp.Or(b.state.Slot(s.name).Hash, "slot-"+string(s.name))
+}
+
+// publish records the boot, and the baked configuration, for twinctl.
+func (b *boot) publish() error {
+	info, err := json.Marshal(b.info)
+	if err != nil {
+		return err
+	}
+	err = os.WriteFile(filepath.Join(bootinfo.Dir, bootinfo.InfoFile), append(info, '\n'), 0o644)
+	for _, name := range []string{bootinfo.ConfigFile, config.BakedKeys} {
+		content, readErr := os.ReadFile(filepath.Join(filepath.Dir(config.Path), name))
+		err = errors.Join(err, readErr, os.WriteFile(filepath.Join(bootinfo.Dir, name), content, 0o644))
+	}
+	return errors.Join(err, mountAt(bootinfo.Dir, bootinfo.SpareDir, "", "", unix.MS_BIND|unix.MS_REC))
+}
+
+// switchRoot returns only if the slot's init could not be started. It does not use
+// u-root's SwitchRoot, which drops init's arguments and environment.
+func (b *boot) switchRoot(s *slot) error {
+	b.info.Slot, b.info.Version = s.name, b.state.Slot(s.name).Version
+	if err := b.publish(); err != nil {
+		logf(levelError, "twinctl will not work: %v", err)
+	}
+	how := "confirmed"
+	if s.name == b.state.Pending {
+		how = fmt.Sprintf("on trial, tries left: %d", b.state.Tries)
+	}
+	if b.info.Degraded {
+		how += ", degraded"
+	}
+	logf(levelNotice, "booting %s from slot %s (%s)", b.info.Version, s.name, how)
+
+	for _, dir := range []string{"/dev", "/proc", "/sys", "/run"} {
+		target, err := inroot.Dir(newRoot).Path(dir)
+		if err == nil {
+			err = errors.Join(os.MkdirAll(target, 0o755), mount.MoveMount(dir, target))
+		}
+		if err != nil {
+			logf(levelWarning, "the root has no place for %s", dir)
+		}
+	}
+	freeInitramfs()
+	err := os.Chdir(newRoot)
+	if err == nil {
+		err = mount.MoveMount(".", "/")
+	}
+	if err == nil {
+		err = errors.Join(unix.Chroot("."), os.Chdir("/"))
+	}
+	if err == nil {
+		err = unix.Exec(s.init, append([]string{s.init}, os.Args[1:]...), os.Environ())
+	}
+	return fmt.Errorf("%s did not start: %w", s.init, err)
+}
+
+// freeInitramfs gives the archive's memory back. It never crosses into a mount.
+func freeInitramfs() {
+	var root unix.Stat_t
+	if unix.Lstat("/", &root) != nil {
+		return
+	}
+	var remove func(dir string)
+	remove = func(dir string) {
+		entries, _ := os.ReadDir(dir)
+		for _, entry := range entries {
+			path := filepath.Join(dir, entry.Name())
+			var stat unix.Stat_t
+			if !entry.IsDir() {
+				_ = unix.Unlink(path)
+			} else if unix.Lstat(path, &stat) == nil && stat.Dev == root.Dev {
+				remove(path)
+			}
+		}
+	}
+	remove("/")
+}

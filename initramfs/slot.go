@@ -1,0 +1,115 @@
+package initramfs
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/superblock"
+	"github.com/twinboot/twinboot/internal/trailer"
+)
+
+// A slot is one that is mounted at slotMount, or on its way there.
+type slot struct {
+	name   bootenv.Slot
+	device *blockdev.File
+	// head is nil for a confirmed slot whose trailer is damaged.
+	head *manifest.Head
+	// init is the path of its init program.
+	init string
+}
+
+// openSlot mounts a slot and checks that it can run. If not, it undoes all that, and says why.
+func (b *boot) openSlot(name bootenv.Slot) (*slot, bootenv.Cause) {
+	b.supervisor.allow(0)
+	s := &slot{name: name}
+	for _, step := range []struct {
+		code string
+		run  func(*slot) error
+	}{
+		{"damaged", b.identify},
+		{"mount", b.mountSlot},
+		{"modules", b.checkModules},
+		{"init", func(s *slot) (err error) {
+			s.init, err = findInit(slotMount, b.cmdline)
+			return err
+		}},
+	} {
+		if err := recovering(func() error { return step.run(s) }); err != nil {
+			s.close()
+			return nil, bootenv.Cause{Code: step.code, Reason: oneLine(err.Error())}
+		}
+	}
+	return s, bootenv.Cause{}
+}
+
+// close leaves the slot ready for an install.
+func (s *slot) close() {
+	_ = unix.Unmount(slotMount, unix.MNT_DETACH)
+	if s.device != nil {
+		_ = s.setReadOnly(0)
+		_ = s.device.Close()
+	}
+}
+
+func (s *slot) setReadOnly(on int) error {
+	return unix.IoctlSetPointerInt(int(s.device.OS().Fd()), unix.BLKROSET, on)
+}
+
+// identify checks that the slot holds what the state says. If the newer copy of
+// the state has rotted, the older one may not know of an install that began since.
+func (b *boot) identify(s *slot) (err error) {
+	if s.device, err = blockdev.Open(b.slotDevice(s.name), os.O_RDONLY); err != nil {
+		return err
+	}
+	known := b.state.Slot(s.name)
+	t, err := trailer.Read(s.device)
+	if err != nil && s.name == b.state.Active && known.Status == bootenv.Good {
+		b.note("slot %s: %v", s.name, err)
+		return nil
+	}
+	if err == nil {
+		s.head, err = t.Manifest()
+	}
+	if err == nil && known.Hash != "" && known.Hash != s.head.Root().Hash.String() && s.name != b.state.Active {
+		return errors.New("it holds another image than the one that was installed")
+	}
+	return err
+}
+
+func (b *boot) mountSlot(s *slot) error {
+	super, err := superblock.Read(s.device)
+	switch {
+	case err != nil:
+		return err
+	case super.Type == "":
+		return errors.New("it holds no ext4, squashfs or erofs")
+	case super.Size > s.device.Size() || s.head != nil && super.Size > s.head.Root().Size:
+		return fmt.Errorf("its %s is truncated", super.Type)
+	}
+	if err := b.modules.load(super.Type); err != nil {
+		return err
+	}
+	// Even a read-only mount may write, to replay a journal or to note an error.
+	if err := s.setReadOnly(1); err != nil {
+		return fmt.Errorf("make it read-only: %w", err)
+	}
+	options := ""
+	if super.Type == superblock.Ext4 && super.HasJournal {
+		options = "noload"
+	}
+	return mountAt(b.slotDevice(s.name), slotMount, super.Type, options, unix.MS_RDONLY)
+}
+
+// checkModules catches an install that did not know the kernel, as into a card in a reader.
+func (b *boot) checkModules(s *slot) error {
+	if s.name != b.state.Pending || s.head == nil {
+		return nil
+	}
+	return s.head.Root().Contents.CheckModules(kernelRelease())
+}

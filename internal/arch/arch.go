@@ -1,0 +1,43 @@
+// Package arch lists the architectures that devices may have.
+package arch
+
+import (
+	"debug/elf"
+	"fmt"
+	"io"
+	"strings"
+)
+
+var machines = map[string]elf.Machine{
+	"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64, "arm": elf.EM_ARM, "riscv64": elf.EM_RISCV,
+}
+
+// Check refuses a name that is not a supported GOARCH.
+func Check(name string) error {
+	if _, ok := machines[name]; ok {
+		return nil
+	}
+	if goName, ok := map[string]string{"x86_64": "amd64", "aarch64": "arm64", "armhf": "arm", "armv7l": "arm"}[strings.ToLower(name)]; ok {
+		return fmt.Errorf("unknown architecture %q: Go calls it %s", name, goName)
+	}
+	return fmt.Errorf("unknown architecture %q: use amd64, arm64, arm or riscv64", name)
+}
+
+// CheckELF refuses an ELF file for another architecture. Other files pass.
+func CheckELF(file io.ReaderAt, want string) error {
+	header := make([]byte, 20)
+	if n, _ := file.ReadAt(header, 0); n < len(header) || string(header[:4]) != elf.ELFMAG {
+		return nil
+	}
+	machine := elf.Machine(uint16(header[18]) | uint16(header[19])<<8)
+	if machine == machines[want] {
+		return nil
+	}
+	got := machine.String()
+	for name, m := range machines {
+		if m == machine {
+			got = name
+		}
+	}
+	return fmt.Errorf("is built for %s, not %s", got, want)
+}

@@ -1,0 +1,51 @@
+// Package atomicfile replaces files so that a failure or a power cut leaves the old one.
+package atomicfile
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+// Create has fill write a new file, which then takes path's place.
+func Create(path string, mode fs.FileMode, fill func(*os.File) error) error {
+	// Renaming over /dev/sdb or /dev/null would replace the device node.
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a regular file: write to a file, then copy that", path)
+	}
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".")
+	if err != nil {
+		return fmt.Errorf("create %s: %w", path, errors.Unwrap(err))
+	}
+	if err = fill(file); err == nil {
+		err = errors.Join(file.Chmod(mode), file.Sync())
+	}
+	if closeErr := file.Close(); err == nil {
+		err = closeErr
+	}
+	if err == nil {
+		err = os.Rename(file.Name(), path)
+	}
+	if err != nil {
+		_ = os.Remove(file.Name())
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// Write replaces path with content.
+func Write(path string, mode fs.FileMode, content []byte) error {
+	return Create(path, mode, func(f *os.File) error {
+		_, err := f.Write(content)
+		return err
+	})
+}

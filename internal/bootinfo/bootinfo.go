@@ -1,0 +1,77 @@
+// Package bootinfo is what init tells the system that it boots. An old init must
+// keep working with a new twinctl, so fields are only ever added.
+package bootinfo
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/config"
+)
+
+// Where init publishes. Some systems mount a new /run over ours, so SpareDir shows the same.
+const (
+	Dir      = "/run/twinboot"
+	SpareDir = "/dev/.twinboot"
+)
+
+// Names within those directories.
+const (
+	InfoFile   = "boot.json"
+	ConfigFile = "twinboot.toml"
+	SlotDir    = "slot"
+)
+
+// Info describes this boot.
+type Info struct {
+	Schema  int          `json:"schema"`
+	Slot    bootenv.Slot `json:"slot"`
+	Version string       `json:"version"`
+	Devices Devices      `json:"devices"`
+	// Degraded is true if writes that should last go to memory.
+	Degraded bool `json:"degraded"`
+	// Uppers maps the mount point of each overlay to its upper directory.
+	Uppers map[string]string `json:"uppers"`
+	// Notes tell of anything unusual.
+	Notes []string `json:"notes"`
+}
+
+// Devices holds the path of each partition's device node.
+type Devices struct {
+	Env  string `json:"env"`
+	A    string `json:"a"`
+	B    string `json:"b"`
+	Data string `json:"data"`
+}
+
+// Partitions returns the paths in the form that a configuration has.
+func (d Devices) Partitions() config.Partitions {
+	return config.Partitions{Env: config.Partition(d.Env), A: config.Partition(d.A), B: config.Partition(d.B), Data: config.Partition(d.Data)}
+}
+
+// Find returns the Info of this boot, and the directory that it is in.
+func Find() (Info, string, error) {
+	for _, dir := range []string{Dir, SpareDir} {
+		var info Info
+		raw, err := os.ReadFile(filepath.Join(dir, InfoFile))
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		if err == nil {
+			err = json.Unmarshal(raw, &info)
+		}
+		if err == nil && !info.Slot.Valid() {
+			err = errors.New("it names no slot")
+		}
+		if err != nil {
+			return info, "", fmt.Errorf("%s/%s: %w", dir, InfoFile, err)
+		}
+		return info, dir, nil
+	}
+	return Info{}, "", fmt.Errorf("this system was not booted by twinboot (no %s/%s): use --disk to work on an image or a card", Dir, InfoFile)
+}

@@ -1,0 +1,204 @@
+// Package config reads twinboot.toml. docs/configuration.md describes each key.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/superblock"
+)
+
+// Path is where an initramfs and a root image each keep their configuration.
+const Path = "/etc/twinboot/twinboot.toml"
+
+// Config is a whole configuration.
+type Config struct {
+	Board
+	Policy
+	// Keys are the contents of KeyFiles.
+	Keys keys.Set `toml:"-"`
+}
+
+// Board is what an initramfs is built around, so that no root image can change it.
+type Board struct {
+	Compatible  string     `toml:"compatible"`
+	Filesystems []string   `toml:"filesystems,omitempty"`
+	Disk        string     `toml:"disk,omitempty"`
+	DiskTimeout Duration   `toml:"disk_timeout"`
+	Partitions  Partitions `toml:"partitions"`
+}
+
+// Policy is what a root image's own configuration may change.
+type Policy struct {
+	KeyFiles        []string `toml:"keys"`
+	TrustBundleHash bool     `toml:"trust_bundle_hash"`
+	Tries           int      `toml:"tries"`
+	Root            Root     `toml:"root"`
+}
+
+// Partitions names the partitions of the boot disk.
+type Partitions struct {
+	Env  Partition `toml:"env"`
+	A    Partition `toml:"a"`
+	B    Partition `toml:"b"`
+	Data Partition `toml:"data"`
+}
+
+// Slot returns a slot's partition.
+func (p Partitions) Slot(slot bootenv.Slot) Partition {
+	if slot == bootenv.A {
+		return p.A
+	}
+	return p.B
+}
+
+// All lists the partitions in the order of their fields.
+func (p Partitions) All() []Partition { return []Partition{p.Env, p.A, p.B, p.Data} }
+
+// Partition is a GPT name, a number, or a device's path.
+type Partition string
+
+// UnmarshalText lets a number stand without quotes.
+func (p *Partition) UnmarshalText(text []byte) error {
+	*p = Partition(text)
+	return nil
+}
+
+// IsPath reports whether p names a device, and not a part of the boot disk.
+func (p Partition) IsPath() bool { return strings.HasPrefix(string(p), "/") }
+
+// OnDisk is the name or number to look for in a partition table. A path counts by its last digits.
+func (p Partition) OnDisk() string {
+	if !p.IsPath() {
+		return string(p)
+	}
+	return string(p[len(strings.TrimRight(string(p), "0123456789")):])
+}
+
+// Root says how the root file system is assembled.
+type Root struct {
+	Overlay Word     `toml:"overlay"`
+	Persist []string `toml:"persist"`
+}
+
+// The values of Root.Overlay.
+const (
+	OverlayPersistent Word = "persistent"
+	OverlayDiscard    Word = "discard"
+	OverlayMemory     Word = "memory"
+	OverlayNone       Word = "none"
+)
+
+// Word is one of a fixed set of values, in either letter case.
+type Word string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (w *Word) UnmarshalText(text []byte) error {
+	*w = Word(strings.ToLower(strings.TrimSpace(string(text))))
+	return nil
+}
+
+// Duration is written like "90s" or "10m".
+type Duration struct{ time.Duration }
+
+// MarshalText implements encoding.TextMarshaler.
+func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (d *Duration) UnmarshalText(text []byte) (err error) {
+	if d.Duration, err = time.ParseDuration(strings.ToLower(string(text))); err != nil || d.Duration < 0 {
+		return fmt.Errorf(`%q is not a duration: write it like "90s" or "10m"`, text)
+	}
+	return nil
+}
+
+// AllFilesystems lists what a slot can hold.
+func AllFilesystems() []string {
+	return []string{superblock.Ext4, superblock.Squashfs, superblock.Erofs}
+}
+
+// Default is the configuration before any file is read.
+func Default() Config {
+	return Config{
+		Board: Board{
+			DiskTimeout: Duration{30 * time.Second},
+			Partitions:  Partitions{Env: "twinboot-env", A: "twinboot-a", B: "twinboot-b", Data: "twinboot-data"},
+		},
+		Policy: Policy{
+			Tries: 3,
+			Root:  Root{Overlay: OverlayPersistent, Persist: []string{"/var", "/home", "/root", "/srv"}},
+		},
+	}
+}
+
+func (c *Config) check() error {
+	switch {
+	case c.Compatible == "":
+		return errors.New(`compatible is missing: name the kind of device, like compatible = "acme-gateway"`)
+	case len(c.Keys) == 0:
+		return errors.New(`keys is missing or empty: list public keys, like keys = ["release.pub"]`)
+	case c.Tries < 1 || c.Tries > 99:
+		return fmt.Errorf("tries is %d: use 1 to 99", c.Tries)
+	}
+	problems := []error{
+		c.Partitions.check(),
+		blockdev.RefuseRawFlash(c.Disk),
+		oneOf("root.overlay", c.Root.Overlay, OverlayPersistent, OverlayDiscard, OverlayMemory, OverlayNone),
+		checkPaths("root.persist", c.Root.Persist, "/data", "/dev", "/proc", "/run", "/sys"),
+	}
+	for i, name := range c.Filesystems {
+		c.Filesystems[i] = strings.ToLower(name)
+		problems = append(problems, oneOf("filesystems", c.Filesystems[i], AllFilesystems()...))
+	}
+	if i := slices.IndexFunc(problems, func(err error) bool { return err != nil }); i >= 0 {
+		return problems[i]
+	}
+	return nil
+}
+
+func (p Partitions) check() error {
+	all := p.All()
+	for i, partition := range all {
+		if partition == "" || slices.Index(all, partition) != i {
+			return errors.New("partitions: env, a, b and data must be four different partitions")
+		}
+		if err := blockdev.RefuseRawFlash(string(partition)); err != nil {
+			return fmt.Errorf("partitions: %w", err)
+		}
+	}
+	return nil
+}
+
+func oneOf[T ~string](key string, value T, valid ...T) error {
+	if !slices.Contains(valid, value) {
+		return fmt.Errorf("%s cannot be %q: use one of %q", key, value, valid)
+	}
+	return nil
+}
+
+// checkPaths cleans the paths in place.
+func checkPaths(key string, paths []string, forbidden ...string) error {
+	for i, name := range paths {
+		paths[i] = path.Clean(name)
+		if !path.IsAbs(name) || paths[i] == "/" {
+			return fmt.Errorf("%s cannot hold %q: use absolute paths below /", key, name)
+		}
+		for _, dir := range forbidden {
+			if strings.HasPrefix(paths[i]+"/", dir+"/") {
+				return fmt.Errorf("%s cannot hold %q, because %s is a mount of its own", key, name, dir)
+			}
+		}
+	}
+	return nil
+}
+
+// InitPaths lists where a root's init may be, unless init= says. The kernel would
+// try /bin/sh next, which would be a shell that nobody asked for.
+func InitPaths() []string { return []string{"/sbin/init", "/etc/init", "/bin/init"} }

@@ -1,0 +1,150 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/text"
+)
+
+// BakedKeys is the key file that lies beside a baked configuration.
+const BakedKeys = "keys.pub"
+
+// ReadFile reads a file of the host, or of some root image.
+type ReadFile func(name string) ([]byte, error)
+
+// File is a configuration as read from a file.
+type File struct {
+	Config
+	// SetsKeys is true if the file itself lists keys.
+	SetsKeys bool
+	// Ignored describes settings that had no effect. A device goes on without
+	// them, since they may be meant for a newer release.
+	Ignored []string
+}
+
+// Load reads a file of this machine, and refuses what it does not know.
+func Load(path string) (Config, error) {
+	file, err := Read(os.ReadFile, path, Default())
+	if err == nil && len(file.Ignored) > 0 {
+		err = errors.New(file.Ignored[0])
+	}
+	return file.Config, err
+}
+
+// Read applies a file over base.
+func Read(readFile ReadFile, path string, base Config) (File, error) {
+	raw, err := readFile(path)
+	if err != nil {
+		return File{}, fmt.Errorf("configuration: %w", err)
+	}
+	content, err := text.Decode(raw)
+	if err != nil {
+		return File{}, fmt.Errorf("%s: %w", path, err)
+	}
+	file := File{Config: base}
+	file.KeyFiles = nil
+	// The decoder would write into the lists that base shares with its caller.
+	file.Filesystems, file.Root.Persist = slices.Clone(base.Filesystems), slices.Clone(base.Root.Persist)
+	if file.Ignored, err = decode(path, content, &file.Config); err != nil {
+		return File{}, err
+	}
+	if file.SetsKeys = file.KeyFiles != nil; file.SetsKeys {
+		file.Keys, err = readKeys(readFile, filepath.Dir(path), file.KeyFiles)
+	}
+	if err == nil {
+		err = file.check()
+	}
+	if err != nil {
+		// A misspelt key is the likelier cause of a missing one.
+		return File{}, fmt.Errorf("%s", strings.Join(append(file.Ignored, path+": "+err.Error()), "; "))
+	}
+	return file, nil
+}
+
+// Layer applies a root image's own file, if it has one, over the configuration
+// baked into the initramfs. On an error, the result is the baked one.
+func Layer(readFile ReadFile, path string, baked Config) (File, error) {
+	if _, err := readFile(path); errors.Is(err, fs.ErrNotExist) {
+		return File{Config: baked}, nil
+	}
+	file, err := Read(readFile, path, baked)
+	if err == nil && file.Compatible != baked.Compatible {
+		err = fmt.Errorf("%s: compatible is %q, and this device is %q", path, file.Compatible, baked.Compatible)
+	}
+	if err != nil {
+		return File{Config: baked}, err
+	}
+	if !reflect.DeepEqual(file.Board, baked.Board) {
+		file.Ignored = append(file.Ignored, path+": it changes settings that are fixed when the initramfs is built")
+	}
+	file.Board = baked.Board
+	return file, nil
+}
+
+// Bake encodes the configuration for an initramfs, with its keys in BakedKeys.
+func (c Config) Bake() ([]byte, error) {
+	c.KeyFiles = []string{BakedKeys}
+	return toml.Marshal(c)
+}
+
+func decode(path, content string, into *Config) (unknown []string, err error) {
+	var strict *toml.StrictMissingError
+	var syntax *toml.DecodeError
+	switch err := toml.NewDecoder(strings.NewReader(content)).DisallowUnknownFields().Decode(into); {
+	case errors.As(err, &strict):
+		for _, e := range strict.Errors {
+			line, _ := e.Position()
+			unknown = append(unknown, fmt.Sprintf("%s:%d: unknown key %q: see docs/configuration.md", path, line, strings.Join(e.Key(), ".")))
+		}
+	case errors.As(err, &syntax):
+		line, _ := syntax.Position()
+		return nil, fmt.Errorf("%s:%d: %s", path, line, explain(syntax))
+	case err != nil:
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return unknown, nil
+}
+
+// explain keeps Go's names for types out of the message.
+func explain(err error) string {
+	message := strings.TrimPrefix(err.Error(), "toml: ")
+	if _, goType, ok := strings.Cut(message, " of type "); ok && strings.HasPrefix(message, "cannot decode") {
+		for name, form := range map[string]string{
+			"[]string": `a list, like ["one", "two"]`, "string": "text in quotes", "int": "a number without quotes", "bool": "true or false",
+		} {
+			if goType == name {
+				return "the value must be " + form
+			}
+		}
+	}
+	return message
+}
+
+func readKeys(readFile ReadFile, dir string, names []string) (keys.Set, error) {
+	var all keys.Set
+	for _, name := range names {
+		if !filepath.IsAbs(name) {
+			name = filepath.Join(dir, name)
+		}
+		raw, err := readFile(name)
+		if err != nil {
+			return nil, fmt.Errorf("keys: %w", err)
+		}
+		set, err := keys.Parse(raw)
+		if err != nil {
+			return nil, fmt.Errorf("keys: %s: %w", name, err)
+		}
+		all = append(all, set...)
+	}
+	return all, nil
+}

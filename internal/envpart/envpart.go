@@ -1,0 +1,79 @@
+// Package envpart is the state partition, with the locks that let several programs share it.
+package envpart
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/blockdev"
+)
+
+// Size is the size of the partition.
+const Size = 1 << 20
+
+// The lock numbers are shared between releases.
+const (
+	slotsLock = 0
+	stateLock = 1
+)
+
+// Medium is a partition that can be locked.
+type Medium interface {
+	blockdev.Device
+	Lock(number int64, patience time.Duration) (unlock func(), err error)
+}
+
+// Env is an open state partition.
+type Env struct {
+	medium Medium
+	store  bootenv.Store
+}
+
+// New wraps a state partition.
+func New(medium Medium) *Env { return &Env{medium, bootenv.NewRawStore(medium)} }
+
+// Load reads the state.
+func (e *Env) Load() (state bootenv.State, warnings []string, err error) {
+	err = e.locked(func() error {
+		state, warnings, err = e.store.Load()
+		return err
+	})
+	return state, warnings, err
+}
+
+// Update changes the state in one write, or in none.
+func (e *Env) Update(change func(bootenv.State) (bootenv.State, error)) (state bootenv.State, err error) {
+	err = e.locked(func() error {
+		state, err = bootenv.Update(e.store, change)
+		return err
+	})
+	return state, err
+}
+
+// Replace stores a state, whatever was there.
+func (e *Env) Replace(state bootenv.State) error {
+	return e.locked(func() error { return e.store.Save(state) })
+}
+
+// LockSlots keeps other programs from writing or arming a slot.
+func (e *Env) LockSlots() (unlock func(), err error) {
+	unlock, err = e.medium.Lock(slotsLock, 0)
+	if errors.Is(err, blockdev.ErrLocked) {
+		return nil, fmt.Errorf("%w: another install is running", bootenv.ErrBusy)
+	}
+	return unlock, err
+}
+
+func (e *Env) locked(action func() error) error {
+	unlock, err := e.medium.Lock(stateLock, 20*time.Second)
+	if errors.Is(err, blockdev.ErrLocked) {
+		return fmt.Errorf("%w: another program is holding the boot state", bootenv.ErrBusy)
+	}
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	return action()
+}

@@ -1,0 +1,91 @@
+package mkext4
+
+import (
+	"encoding/binary"
+
+	"golang.org/x/sys/unix"
+)
+
+type entry struct {
+	name  string
+	inode int64
+}
+
+// writeFiles writes the root directory, lost+found and the journal.
+func (l *layout) writeFiles() {
+	table := make([]byte, blockSize)
+	l.putInode(table, rootInode, unix.S_IFDIR|0o755, 3, rootBlock, 1)
+	l.putInode(table, lostFoundInode, unix.S_IFDIR|0o700, 2, lostFoundBlock, 1)
+	l.putInode(table, journalInode, unix.S_IFREG|0o600, 1, journalBlock, l.journal)
+	l.write(rootBlock-tableBlocks, table)
+	l.write(rootBlock, l.directory(entry{".", rootInode}, entry{"..", rootInode}, entry{"lost+found", lostFoundInode}))
+	l.write(lostFoundBlock, l.directory(entry{".", lostFoundInode}, entry{"..", rootInode}))
+
+	// Old transactions left in the journal's blocks could be replayed as new ones.
+	const stride = 256
+	zeros := make([]byte, stride*blockSize)
+	for done := int64(0); done < l.journal; done += stride {
+		l.write(journalBlock+done, zeros[:min(stride, l.journal-done)*blockSize])
+	}
+	var super []byte
+	// Magic, superblock version 2, unused, block size, length, first block, first sequence number.
+	for _, field := range []uint32{0xc03b3998, 4, 0, blockSize, uint32(l.journal), 1, 1} {
+		super = binary.BigEndian.AppendUint32(super, field)
+	}
+	copy(zeros, super)
+	copy(zeros[0x30:], l.uuid[:])
+	binary.BigEndian.PutUint32(zeros[0x40:], 1) // One file system uses it.
+	l.write(journalBlock, zeros[:blockSize])
+}
+
+func (l *layout) putInode(table []byte, number, mode, links, start, count int64) {
+	const usesExtents = 0x80000
+	inode := table[(number-1)*inodeSize:][:inodeSize]
+	put16(inode, 0x00, mode)
+	put32(inode, 0x04, count*blockSize)
+	put16(inode, 0x1a, links)
+	put32(inode, 0x1c, count*blockSize/512)
+	put32(inode, 0x20, usesExtents)
+	copy(inode[0x28:], extentTree(start, count))
+	put16(inode, 0x80, 32)
+	sum := l.inodeChecksum(number, inode)
+	put16(inode, 0x7c, sum)
+	put16(inode, 0x82, sum>>16)
+}
+
+func (l *layout) inodeChecksum(number int64, data []byte) int64 {
+	const generation = 0
+	return int64(checksum(l.uuid[:], bytes32(number), bytes32(generation), data))
+}
+
+// extentTree maps a whole file to one run of blocks.
+func extentTree(start, count int64) []byte {
+	tree := make([]byte, 24)
+	put16(tree, 0, 0xf30a) // Magic, entries, room for entries.
+	put16(tree, 2, 1)
+	put16(tree, 4, 4)
+	put16(tree, 16, count)
+	put32(tree, 20, start)
+	return tree
+}
+
+// directory encodes a directory of directories. The first entry is its own.
+func (l *layout) directory(entries ...entry) []byte {
+	const tail, typeDirectory, typeChecksum = blockSize - 12, 2, 0xde
+	block, at := make([]byte, blockSize), 0
+	for i, e := range entries {
+		length := (8 + len(e.name) + 3) &^ 3
+		if i == len(entries)-1 {
+			length = tail - at
+		}
+		put32(block, at, e.inode)
+		put16(block, at+4, int64(length))
+		block[at+6], block[at+7] = byte(len(e.name)), typeDirectory
+		copy(block[at+8:], e.name)
+		at += length
+	}
+	put16(block, tail+4, 12)
+	block[tail+7] = typeChecksum
+	put32(block, tail+8, l.inodeChecksum(entries[0].inode, block[:tail]))
+	return block
+}

@@ -1,0 +1,216 @@
+// Package mkext4 makes the empty ext4 of a data partition, for disk images and
+// for a factory reset in init.
+//
+// go-diskfs can make ext4 too, but without metadata checksums or directory
+// indexes, and with 1 KiB blocks when small, which stay after the file system has
+// grown. This one uses meta_bg, so the kernel can grow it to any card.
+package mkext4
+
+import (
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+	"io"
+)
+
+// The range of sizes. Block numbers have 32 bits.
+const (
+	MinSize = 8 << 20
+	maxSize = (1<<32 - blocksPerGroup) * blockSize
+)
+
+const (
+	blockSize      = 4096
+	blocksPerGroup = 8 * blockSize
+	inodesPerGroup = 8192
+	inodeSize      = 256
+	tableBlocks    = inodesPerGroup * inodeSize / blockSize
+	descriptorSize = 32
+	groupsPerMeta  = blockSize / descriptorSize
+
+	rootInode, journalInode, lostFoundInode = 2, 8, 11
+
+	// Group 0 has the superblock, descriptors, two bitmaps, the inode table, and then these.
+	rootBlock, lostFoundBlock, journalBlock = 4 + tableBlocks, 5 + tableBlocks, 6 + tableBlocks
+)
+
+var le = binary.LittleEndian
+
+// Medium is where the file system goes.
+type Medium interface {
+	io.WriterAt
+	Size() int64
+	Sync() error
+}
+
+type layout struct {
+	medium                  Medium
+	uuid                    [16]byte
+	blocks, groups, journal int64
+	err                     error
+}
+
+// Format writes the file system. It does not rely on the medium being blank.
+func Format(medium Medium, uuid [16]byte, label string) error {
+	if medium.Size() < MinSize {
+		return fmt.Errorf("the data partition has %d bytes, and needs at least %d", medium.Size(), MinSize)
+	}
+	l := &layout{medium: medium, uuid: uuid, blocks: min(medium.Size(), maxSize) / blockSize}
+	if tail := l.blocks % blocksPerGroup; tail < tableBlocks+64 {
+		l.blocks -= tail
+	}
+	l.groups = (l.blocks + blocksPerGroup - 1) / blocksPerGroup
+	l.journal = min(max(l.blocks/32, 1024), 16384)
+
+	l.writeFiles()
+	free := l.writeGroups()
+	// The first superblock goes last, so that half a file system is none.
+	for group := l.groups - 1; group > 0; group-- {
+		if hasSuperblock(group) {
+			l.write(group*blocksPerGroup, l.superblock(group, free, label))
+		}
+	}
+	l.sync()
+	l.write(0, append(make([]byte, 1024), l.superblock(0, free, label)...))
+	l.sync()
+	return l.err
+}
+
+func (l *layout) write(block int64, data []byte) {
+	if l.err == nil {
+		_, l.err = l.medium.WriteAt(data, block*blockSize)
+	}
+}
+
+func (l *layout) sync() {
+	if l.err == nil {
+		l.err = l.medium.Sync()
+	}
+}
+
+// checksum is ext4's CRC-32C, which is not inverted at the end.
+func checksum(parts ...[]byte) uint32 {
+	var sum uint32
+	for _, part := range parts {
+		sum = crc32.Update(sum, crc32.MakeTable(crc32.Castagnoli), part)
+	}
+	return ^sum
+}
+
+func put16(b []byte, at int, v int64) { le.PutUint16(b[at:], uint16(v)) }
+func put32(b []byte, at int, v int64) { le.PutUint32(b[at:], uint32(v)) }
+func bytes32(v int64) []byte          { return le.AppendUint32(nil, uint32(v)) }
+
+func hasSuperblock(group int64) bool {
+	for _, base := range []int64{3, 5, 7} {
+		for power := int64(1); power <= group; power *= base {
+			if power == group {
+				return true
+			}
+		}
+	}
+	return group == 0
+}
+
+// descriptorBlock is where a group's copy of its meta group's descriptors goes.
+func descriptorBlock(group int64) (block int64, hasCopy bool) {
+	block = group * blocksPerGroup
+	if hasSuperblock(group) {
+		block++
+	}
+	place := group % groupsPerMeta
+	return block, place <= 1 || place == groupsPerMeta-1
+}
+
+func bitmap(used, length int64) []byte {
+	bits := make([]byte, blockSize)
+	for i := range int64(8 * blockSize) {
+		if i < used || i >= length {
+			bits[i/8] |= 1 << (i % 8)
+		}
+	}
+	return bits
+}
+
+// writeGroups writes bitmaps and descriptors, and returns the count of free blocks.
+func (l *layout) writeGroups() (free int64) {
+	const inodesUninit, blocksUninit = 1, 2
+	table := make([]byte, (l.groups+groupsPerMeta-1)/groupsPerMeta*blockSize)
+	for group := range l.groups {
+		bitmaps, hasCopy := descriptorBlock(group)
+		if hasCopy {
+			bitmaps++
+		}
+		start := group * blocksPerGroup
+		length, used := min(blocksPerGroup, l.blocks-start), bitmaps+2+tableBlocks-start
+		d, usedInodes, flags := table[group*descriptorSize:][:descriptorSize], int64(0), int64(inodesUninit|blocksUninit)
+		if group == 0 {
+			used, usedInodes, flags = journalBlock+l.journal, lostFoundInode, 0
+			bits := bitmap(usedInodes, inodesPerGroup)
+			l.write(bitmaps+1, bits)
+			put16(d, 0x10, 2) // Directories.
+			put16(d, 0x1a, int64(checksum(l.uuid[:], bits[:inodesPerGroup/8])))
+		}
+		if group == 0 || group == l.groups-1 {
+			flags &^= blocksUninit
+			bits := bitmap(used, length)
+			l.write(bitmaps, bits)
+			put16(d, 0x18, int64(checksum(l.uuid[:], bits)))
+		}
+		put32(d, 0x00, bitmaps)
+		put32(d, 0x04, bitmaps+1)
+		put32(d, 0x08, bitmaps+2)
+		put16(d, 0x0c, length-used)
+		put16(d, 0x0e, inodesPerGroup-usedInodes)
+		put16(d, 0x12, flags)
+		put16(d, 0x1c, inodesPerGroup-usedInodes) // Inodes never used, whose table may hold anything.
+		put16(d, 0x1e, int64(checksum(l.uuid[:], bytes32(group), d)))
+		free += length - used
+	}
+	for group := range l.groups {
+		if block, hasCopy := descriptorBlock(group); hasCopy {
+			l.write(block, table[group/groupsPerMeta*blockSize:][:blockSize])
+		}
+	}
+	return free
+}
+
+func (l *layout) superblock(group, free int64, label string) []byte {
+	s := make([]byte, 1024)
+	put32(s, 0x00, l.groups*inodesPerGroup)
+	put32(s, 0x04, l.blocks)
+	put32(s, 0x08, l.blocks/100) // Reserved for root, so that init has room when applications have none.
+	put32(s, 0x0c, free)
+	put32(s, 0x10, l.groups*inodesPerGroup-lostFoundInode)
+	put32(s, 0x18, 2) // Block and cluster size: 1024 << 2.
+	put32(s, 0x1c, 2)
+	put32(s, 0x20, blocksPerGroup)
+	put32(s, 0x24, blocksPerGroup)
+	put32(s, 0x28, inodesPerGroup)
+	put16(s, 0x36, -1)     // No check after some number of mounts.
+	put16(s, 0x38, 0xef53) // Magic.
+	put16(s, 0x3a, 1)      // Clean.
+	put16(s, 0x3c, 2)      // On errors, remount read-only.
+	put32(s, 0x4c, 1)      // Revision.
+	put32(s, 0x54, lostFoundInode)
+	put16(s, 0x58, inodeSize)
+	put16(s, 0x5a, group)
+	put32(s, 0x5c, 0x2c)  // has_journal, ext_attr, dir_index
+	put32(s, 0x60, 0x52)  // filetype, meta_bg, extent
+	put32(s, 0x64, 0x46b) // sparse_super, large_file, huge_file, dir_nlink, extra_isize, metadata_csum
+	copy(s[0x68:], l.uuid[:])
+	copy(s[0x78:0x88], label)
+	put32(s, 0xe0, journalInode)
+	copy(s[0xec:], l.uuid[:]) // Seed of the directory hash,
+	s[0xfc] = 1               // which is half MD4.
+	s[0xfd] = 1               // The journal's extent and size are backed up here.
+	copy(s[0x10c:], extentTree(journalBlock, l.journal))
+	put32(s, 0x14c, l.journal*blockSize)
+	put32(s, 0x100, 0x0c) // Mount with user_xattr and acl.
+	put16(s, 0x15c, 32)   // Extra inode size, least and wanted.
+	put16(s, 0x15e, 32)
+	put32(s, 0x160, 1) // Signed directory hash.
+	s[0x175] = 1       // Checksums are CRC-32C.
+	le.PutUint32(s[0x3fc:], checksum(s[:0x3fc]))
+	return s
+}

@@ -1,0 +1,31 @@
+// Package modplan is the list of kernel modules that an initramfs carries. All
+// resolving is done when the archive is built, so init only follows the list.
+package modplan
+
+import "strings"
+
+// Path is where an initramfs keeps its Plan, as JSON.
+const Path = "/etc/twinboot/modules.json"
+
+// Plan lists the modules for one kernel release.
+type Plan struct {
+	Release string            `json:"release"`
+	Modules map[string]Module `json:"modules"`
+	// Always are loaded at every boot. The rest wait until they are needed.
+	Always []string `json:"always"`
+}
+
+// Module is one loadable module.
+type Module struct {
+	// Needs must load first.
+	Needs []string `json:"needs,omitempty"`
+	// Before and After are its soft dependencies, which may fail to load.
+	Before []string `json:"before,omitempty"`
+	After  []string `json:"after,omitempty"`
+}
+
+// File is where a module is in the archive.
+func (p Plan) File(name string) string { return "/lib/modules/" + p.Release + "/" + name + ".ko" }
+
+// Canonical spells a module's name as the kernel does.
+func Canonical(name string) string { return strings.ReplaceAll(name, "-", "_") }

@@ -1,0 +1,153 @@
+package parttable
+
+import (
+	"bytes"
+	"errors"
+	"hash/crc32"
+	"slices"
+	"strings"
+	"unicode/utf16"
+
+	"github.com/twinboot/twinboot/internal/blockdev"
+)
+
+// Offsets in a GPT header, and in an entry.
+const (
+	atHeaderSize, atHeaderCRC, atOwnLBA, atOtherLBA, atLastUsable = 12, 16, 24, 32, 48
+	atEntriesLBA, atEntryCount, atEntrySize, atEntriesCRC         = 72, 80, 84, 88
+	atFirstLBA, atLastLBA, atName                                 = 32, 40, 56
+)
+
+const (
+	entrySize = 128
+	alignment = 1 << 20
+)
+
+type gpt struct {
+	disk            blockdev.Device
+	sectorSize      int64
+	header, entries []byte
+}
+
+func findGPT(disk blockdev.Device, sectorSize int64) (table *gpt, isPrimary bool) {
+	if table = readGPT(disk, sectorSize, 1); table != nil {
+		return table, true
+	}
+	return readGPT(disk, sectorSize, disk.Size()/sectorSize-1), false
+}
+
+func readGPT(disk blockdev.Device, sectorSize, lba int64) *gpt {
+	g := &gpt{disk: disk, sectorSize: sectorSize, header: make([]byte, sectorSize)}
+	if _, err := disk.ReadAt(g.header, lba*sectorSize); err != nil || !bytes.HasPrefix(g.header, []byte("EFI PART")) {
+		return nil
+	}
+	size, count := int64(le.Uint32(g.header[atHeaderSize:])), le.Uint32(g.header[atEntryCount:])
+	if size < 92 || size > sectorSize || count > 1024 || le.Uint32(g.header[atEntrySize:]) != entrySize ||
+		g.headerCRC() != le.Uint32(g.header[atHeaderCRC:]) || g.field(atOwnLBA) != lba {
+		return nil
+	}
+	g.entries = make([]byte, count*entrySize)
+	if _, err := disk.ReadAt(g.entries, g.field(atEntriesLBA)*sectorSize); err != nil || crc32.ChecksumIEEE(g.entries) != le.Uint32(g.header[atEntriesCRC:]) {
+		return nil
+	}
+	return g
+}
+
+func (g *gpt) field(at int) int64      { return int64(le.Uint64(g.header[at:])) }
+func (g *gpt) set(at int, value int64) { le.PutUint64(g.header[at:], uint64(value)) }
+func (g *gpt) lastLBA() int64          { return g.disk.Size()/g.sectorSize - 1 }
+func (g *gpt) entrySectors() int64 {
+	return blockdev.RoundUp(int64(len(g.entries)), g.sectorSize) / g.sectorSize
+}
+
+func (g *gpt) headerCRC() uint32 {
+	header := slices.Clone(g.header[:le.Uint32(g.header[atHeaderSize:])])
+	le.PutUint32(header[atHeaderCRC:], 0)
+	return crc32.ChecksumIEEE(header)
+}
+
+func (g *gpt) partitions() []Partition {
+	var partitions []Partition
+	for i := range len(g.entries) / entrySize {
+		e := g.entries[i*entrySize:][:entrySize]
+		if [16]byte(e) == [16]byte{} {
+			continue
+		}
+		var units []uint16
+		for unit := range slices.Chunk(e[atName:], 2) {
+			units = append(units, le.Uint16(unit))
+		}
+		name, _, _ := strings.Cut(string(utf16.Decode(units)), "\x00")
+		first, last := int64(le.Uint64(e[atFirstLBA:])), int64(le.Uint64(e[atLastLBA:]))
+		partitions = append(partitions, Partition{i + 1, name, first * g.sectorSize, (last - first + 1) * g.sectorSize})
+	}
+	return partitions
+}
+
+// store writes one copy of the table, durably.
+func (g *gpt) store(ownLBA, otherLBA, entriesLBA int64) error {
+	g.set(atOwnLBA, ownLBA)
+	g.set(atOtherLBA, otherLBA)
+	g.set(atEntriesLBA, entriesLBA)
+	le.PutUint32(g.header[atEntriesCRC:], crc32.ChecksumIEEE(g.entries))
+	le.PutUint32(g.header[atHeaderCRC:], g.headerCRC())
+	if _, err := g.disk.WriteAt(g.entries, entriesLBA*g.sectorSize); err != nil {
+		return err
+	}
+	if _, err := g.disk.WriteAt(g.header, ownLBA*g.sectorSize); err != nil {
+		return err
+	}
+	return g.disk.Sync()
+}
+
+// Grow extends a GPT's last partition over the free space behind it, and returns
+// that partition as it then is. A power cut leaves the old table, the new one, or
+// a good backup for Repair. Sector 0 has no backup, so it is never written: an MBR
+// disk stays as it is, and so does the protective MBR.
+func Grow(disk blockdev.Device, sectorSize int64, part Partition) (Partition, error) {
+	g := readGPT(disk, sectorSize, 1)
+	if _, isMBR := readMBR(disk, sectorSize); isMBR || g == nil {
+		return part, nil
+	}
+	all := g.partitions()
+	backupEntries := g.lastLBA() - g.entrySectors()
+	end := backupEntries * sectorSize / alignment * alignment
+	// Repair could not know of entries that were moved to make room for a bootloader.
+	if g.field(atEntriesLBA) != 2 || end <= part.Start+part.Size ||
+		!slices.ContainsFunc(all, func(p Partition) bool { return p.Number == part.Number && p.Start == part.Start }) ||
+		slices.ContainsFunc(all, func(p Partition) bool { return p.Start > part.Start }) {
+		return part, nil
+	}
+	le.PutUint64(g.entries[(part.Number-1)*entrySize+atLastLBA:], uint64(end/sectorSize-1))
+	g.set(atLastUsable, backupEntries-1)
+	if err := g.store(g.lastLBA(), 1, backupEntries); err != nil {
+		return part, err
+	}
+	if err := g.store(1, g.lastLBA(), 2); err != nil {
+		return part, err
+	}
+	part.Size = end - part.Start
+	return part, nil
+}
+
+// Repair rewrites a damaged primary GPT from the backup. Linux, unlike U-Boot,
+// does not use the backup unless its command line says so.
+func Repair(disk blockdev.Device, sectorSize int64) error {
+	g, isPrimary := findGPT(disk, sectorSize)
+	switch {
+	case g == nil:
+		return errors.New("both copies of the GPT are damaged")
+	case isPrimary:
+		return nil
+	}
+	// The damaged header may still say where its entries belong.
+	old := make([]byte, sectorSize)
+	entriesLBA := int64(2)
+	if _, err := disk.ReadAt(old, sectorSize); err == nil && bytes.HasPrefix(old, []byte("EFI PART")) {
+		const atFirstUsable = 40
+		if lba := int64(le.Uint64(old[atEntriesLBA:])); lba > 2 && lba <= g.field(atFirstUsable)-g.entrySectors() {
+			entriesLBA = lba
+		}
+	}
+	return g.store(1, g.lastLBA(), entriesLBA)
+}

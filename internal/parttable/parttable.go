@@ -1,0 +1,84 @@
+// Package parttable reads partition tables, and makes the two changes to a GPT
+// that a device makes by itself. It is small enough for init, reads logical MBR
+// partitions, and orders its writes for power cuts, none of which go-diskfs does.
+package parttable
+
+import (
+	"encoding/binary"
+	"errors"
+	"strconv"
+
+	"github.com/twinboot/twinboot/internal/blockdev"
+)
+
+var le = binary.LittleEndian
+
+// Partition is one entry. Start and Size are in bytes.
+type Partition struct {
+	Number      int
+	Name        string
+	Start, Size int64
+}
+
+// Is reports whether ref is the partition's name or number.
+func (p Partition) Is(ref string) bool {
+	return ref != "" && ref == p.Name || ref == strconv.Itoa(p.Number)
+}
+
+// Read returns a disk's partitions. A sectorSize of 0 is found by trying.
+func Read(disk blockdev.Device, sectorSize int64) ([]Partition, error) {
+	sizes := []int64{sectorSize}
+	if sectorSize == 0 {
+		sizes = []int64{512, 4096}
+	}
+	// A card that was flashed with an MBR image may still end in an old GPT.
+	mbr, isMBR := readMBR(disk, sizes[0])
+	if isMBR {
+		return mbr, nil
+	}
+	for _, size := range sizes {
+		if table, _ := findGPT(disk, size); table != nil {
+			return table.partitions(), nil
+		}
+	}
+	return nil, errors.New("no valid partition table")
+}
+
+func readMBR(disk blockdev.Device, sectorSize int64) (partitions []Partition, isMBR bool) {
+	const typeProtective, maxLogical = 0xee, 60
+	type entry struct {
+		kind        byte
+		start, size int64
+	}
+	entriesAt := func(offset int64) (entries [4]entry) {
+		sector := make([]byte, 512)
+		if _, err := disk.ReadAt(sector, offset); err != nil || le.Uint16(sector[510:]) != 0xaa55 {
+			return entries
+		}
+		for i := range entries {
+			e := sector[446+16*i:]
+			entries[i] = entry{e[4], int64(le.Uint32(e[8:])) * sectorSize, int64(le.Uint32(e[12:])) * sectorSize}
+		}
+		return entries
+	}
+	for i, e := range entriesAt(0) {
+		switch e.kind {
+		case 0:
+		case typeProtective:
+			return nil, false
+		case 0x05, 0x0f, 0x85:
+			for number, link := 5, int64(0); number < 5+maxLogical; number++ {
+				logical := entriesAt(e.start + link)
+				if logical[0].kind != 0 {
+					partitions = append(partitions, Partition{Number: number, Start: e.start + link + logical[0].start, Size: logical[0].size})
+				}
+				if link = logical[1].start; link == 0 {
+					break
+				}
+			}
+		default:
+			partitions = append(partitions, Partition{Number: i + 1, Start: e.start, Size: e.size})
+		}
+	}
+	return partitions, partitions != nil
+}

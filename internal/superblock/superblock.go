@@ -1,0 +1,63 @@
+// Package superblock recognises the file systems that a slot may hold.
+package superblock
+
+import (
+	"encoding/binary"
+	"io"
+)
+
+// Size is how much of an image Parse looks at.
+const Size = 2048
+
+// The file systems, by the kernel's names for them.
+const (
+	Ext4     = "ext4"
+	Squashfs = "squashfs"
+	Erofs    = "erofs"
+)
+
+// Info is what a superblock says. Type is empty if there is none.
+type Info struct {
+	Type string
+	// Size is the file system's length in bytes.
+	Size      int64
+	BlockSize int64
+	// HasJournal is set on an ext3 or ext4 that has one.
+	HasJournal bool
+	// NeedsRecovery is set on an ext4 whose journal has not been replayed.
+	NeedsRecovery bool
+	// HasErrors is set on an ext4 in which the kernel has seen damage.
+	HasErrors bool
+}
+
+// Read parses the start of an image.
+func Read(image io.ReaderAt) (Info, error) {
+	var start [Size]byte
+	if _, err := image.ReadAt(start[:], 0); err != nil && err != io.EOF {
+		return Info{}, err
+	}
+	return Parse(&start), nil
+}
+
+// Parse recognises ext2, 3 and 4 (all as Ext4), squashfs and erofs.
+func Parse(start *[Size]byte) Info {
+	le, super := binary.LittleEndian, start[1024:]
+	switch {
+	case string(start[:4]) == "hsqs":
+		return Info{Type: Squashfs, Size: int64(le.Uint64(start[40:]) << 1 >> 1), BlockSize: int64(le.Uint32(start[12:]))}
+	case le.Uint32(super) == 0xe0f5e1e2 && super[12] <= 16:
+		return Info{Type: Erofs, Size: int64(le.Uint32(super[36:])) << super[12], BlockSize: 1 << super[12]}
+	case le.Uint16(super[0x38:]) == 0xef53 && le.Uint32(super[0x18:]) <= 6:
+		const journalled, recovering, wide, stateErrors = 0x4, 0x4, 0x80, 0x2
+		incompat, blocks := le.Uint32(super[0x60:]), int64(le.Uint32(super[4:]))
+		if incompat&wide != 0 {
+			blocks |= int64(le.Uint16(super[0x150:])&0x3fff) << 32
+		}
+		blockSize := int64(1024) << le.Uint32(super[0x18:])
+		return Info{
+			Type: Ext4, Size: blocks * blockSize, BlockSize: blockSize, HasJournal: le.Uint32(super[0x5c:])&journalled != 0,
+			NeedsRecovery: incompat&recovering != 0, HasErrors: le.Uint16(super[0x3a:])&stateErrors != 0,
+		}
+	}
+	return Info{}
+}

@@ -1,0 +1,212 @@
+// Package trailer is the record at the end of a slot, which says what the slot
+// holds and why that can be trusted. docs/boot-contract.md has its format.
+package trailer
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"slices"
+	"sort"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/images/verity"
+	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/keys"
+)
+
+const (
+	areaSize   = 256 << 10
+	magic      = "TWINSLOT"
+	headerSize = len(magic) + 8
+)
+
+var le = binary.LittleEndian
+
+// Trailer describes a slot.
+type Trailer struct {
+	// Head is the signed head of the bundle. It is absent while the slot is being written.
+	Head []byte `json:"head,omitempty"`
+	// Chain leads from the keys in the initramfs to the ones that signed Head.
+	Chain Chain `json:"chain,omitempty"`
+	// Generation and Floor are the boot state's at the install, for rebuilding a lost state.
+	Generation uint64 `json:"generation"`
+	Floor      string `json:"floor,omitempty"`
+}
+
+// Room is the size of a partition that holds an image, its verity tree and a trailer.
+func Room(imageSize int64) int64 {
+	return TreeOffset(imageSize) + verity.TreeSize(imageSize) + areaSize
+}
+
+// Capacity is the largest image that a partition has Room for.
+func Capacity(slotSize int64) int64 {
+	blocks := sort.Search(int(min(slotSize, manifest.MaxImageSize)/verity.BlockSize), func(n int) bool {
+		return Room(int64(n+1)*verity.BlockSize) > slotSize
+	})
+	return int64(blocks) * verity.BlockSize
+}
+
+// TreeOffset is where an image's verity tree starts.
+func TreeOffset(imageSize int64) int64 { return verity.Blocks(imageSize) * verity.BlockSize }
+
+func offset(slot blockdev.Device) int64 {
+	return slot.Size()/verity.BlockSize*verity.BlockSize - areaSize
+}
+
+// Read returns a slot's trailer.
+func Read(slot blockdev.Device) (Trailer, error) {
+	var t Trailer
+	raw := make([]byte, verity.BlockSize)
+	if _, err := slot.ReadAt(raw, offset(slot)); err != nil {
+		return t, err
+	}
+	size := int64(le.Uint32(raw[len(magic):]))
+	if !bytes.HasPrefix(raw, []byte(magic)) || size > int64(areaSize-headerSize) {
+		return t, errors.New("it has no trailer")
+	}
+	if end := headerSize + int(size); end > len(raw) {
+		raw = make([]byte, end)
+		if _, err := slot.ReadAt(raw, offset(slot)); err != nil {
+			return t, err
+		}
+	}
+	body := raw[headerSize:][:size]
+	if crc32.ChecksumIEEE(body) != le.Uint32(raw[len(magic)+4:]) || json.Unmarshal(body, &t) != nil {
+		return Trailer{}, errors.New("its trailer is damaged")
+	}
+	return t, nil
+}
+
+// Marshal encodes the trailer in whole blocks.
+func (t Trailer) Marshal() ([]byte, error) {
+	body, err := json.Marshal(t)
+	if err != nil {
+		return nil, err
+	}
+	raw := append(le.AppendUint32(le.AppendUint32([]byte(magic), uint32(len(body))), crc32.ChecksumIEEE(body)), body...)
+	if len(raw) > areaSize {
+		return nil, fmt.Errorf("%w: the slot's trailer has no room for the manifest and %d key changes", bootenv.ErrRefused, len(t.Chain))
+	}
+	return append(raw, make([]byte, -len(raw)&(verity.BlockSize-1))...), nil
+}
+
+// Write stores the trailer durably, and reads it back.
+func (t Trailer) Write(slot blockdev.Device) error {
+	raw, err := t.Marshal()
+	if err != nil {
+		return err
+	}
+	if err := blockdev.WriteChecked(slot, raw, offset(slot)); err != nil {
+		return fmt.Errorf("write the slot's trailer: %w", err)
+	}
+	return nil
+}
+
+// Manifest parses Head, without asking who signed it.
+func (t Trailer) Manifest() (*manifest.Head, error) {
+	if t.Head == nil {
+		return nil, errors.New("an install into it did not finish")
+	}
+	head, err := manifest.Read(bytes.NewReader(t.Head))
+	if err == nil && (head.Root() == nil || head.Root().Size < 1 || head.Root().Size > manifest.MaxImageSize) {
+		err = errors.New("its manifest names no usable root image")
+	}
+	return head, err
+}
+
+// Trusted returns the manifest if it is for this device and the chain leads to its signer.
+// The features that it requires were for the installer, and are not checked.
+func (t Trailer) Trusted(compatible string, baked keys.Set) (*manifest.Head, error) {
+	head, err := t.Manifest()
+	if err != nil {
+		return nil, err
+	}
+	if _, err := head.SignedBy(t.Chain.Follow(baked)); err != nil {
+		return nil, fmt.Errorf("its manifest is not signed by a trusted key (signed by: %s)", keys.Set(head.Signers))
+	}
+	if head.Compatible != compatible {
+		return nil, fmt.Errorf("it is for %q", head.Compatible)
+	}
+	return head, nil
+}
+
+// Image is what the boot state keeps of a manifest.
+func Image(head *manifest.Head) bootenv.Image {
+	return bootenv.Image{Version: head.Version, Hash: head.Root().Hash.String(), Floor: head.Floor}
+}
+
+// CheckImage reads the whole slot, and compares it with the manifest.
+func CheckImage(ctx context.Context, slot blockdev.Device, payload *manifest.Payload, withTree bool, progress func(done int64)) error {
+	tree, done := verity.NewTree(payload.Size, nil), int64(0)
+	if withTree {
+		tree = verity.NewTree(payload.Size, comparer{slot, TreeOffset(payload.Size)})
+	}
+	// The zeros that pad the last block are on the slot too, and dm-verity hashes them.
+	err := verity.Scan(ctx, slot, TreeOffset(payload.Size), func(leaves []verity.Hash) error {
+		for _, leaf := range leaves {
+			tree.Add(leaf)
+		}
+		done += int64(len(leaves)) * verity.BlockSize
+		progress(min(done, payload.Size))
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	root, err := tree.Root()
+	if root != payload.Hash {
+		return errors.New("its content differs from the signed image")
+	}
+	return err
+}
+
+// A comparer fails a write that would change something.
+type comparer struct {
+	slot   blockdev.Device
+	offset int64
+}
+
+func (c comparer) WriteAt(p []byte, off int64) (int, error) {
+	stored := blockdev.Buffer(len(p))
+	n, err := c.slot.ReadAt(stored, c.offset+off)
+	if err == nil && !bytes.Equal(stored, p) {
+		err = errors.New("its verity tree is damaged")
+	}
+	return n, err
+}
+
+// Chain holds the heads of earlier bundles that changed the trusted keys, oldest first.
+type Chain [][]byte
+
+// Follow returns the keys that are trusted at the end of the chain. A link that
+// they did not sign is skipped, so a newer initramfs may start further along.
+func (c Chain) Follow(trusted keys.Set) keys.Set {
+	for _, link := range c {
+		if head, err := manifest.Read(bytes.NewReader(link)); err == nil && head.NamesKeys() {
+			if _, err := head.SignedBy(trusted); err == nil {
+				trusted = head.Keys
+			}
+		}
+	}
+	return trusted
+}
+
+// Lineage is the chain for bundles that come after this slot's.
+func (t Trailer) Lineage() Chain {
+	head, err := t.Manifest()
+	if err != nil || !head.NamesKeys() {
+		return t.Chain
+	}
+	if n := len(t.Chain); n > 0 {
+		if last, err := (Trailer{Head: t.Chain[n-1]}).Manifest(); err == nil && keys.Set(last.Keys).Equal(head.Keys) {
+			return t.Chain
+		}
+	}
+	return append(slices.Clip(t.Chain), t.Head)
+}

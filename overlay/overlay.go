@@ -1,0 +1,223 @@
+// Package overlay assembles the root file system from a read-only slot and
+// layers on the data partition. docs/root-filesystem.md describes the result.
+package overlay
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/u-root/u-root/pkg/mount"
+	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/internal/config"
+)
+
+// Plan says what to assemble. Its directories are as init sees them.
+type Plan struct {
+	// Slot and Data are mounted. Data is empty if the partition cannot be used.
+	Slot, Data string
+	// Memory is where to mount a tmpfs, if one is needed. Root is where the result goes.
+	Memory, Root string
+
+	// Image is the slot's image hash, and Armed the generation of its latest arming.
+	Image string
+	Armed uint64
+	// InUse lists the images of both slots. If it is nil, no layer is removed.
+	InUse []string
+
+	Config config.Root
+	// Check says whether a root can boot. If a layer on Data spoils that, it is left out.
+	Check func(root string) error
+}
+
+// Result tells how assembly went.
+type Result struct {
+	// Degraded is true if writes that should last will not.
+	Degraded bool
+	Notes    []string
+	// Uppers maps each overlay's mount point to its upper directory.
+	Uppers map[string]string
+}
+
+type assembly struct {
+	Plan
+	Result
+	memoryMounted bool
+}
+
+// Assemble mounts the root. Trouble with the data partition degrades the result,
+// and is no error, because it is not the slot's fault.
+func Assemble(plan Plan) (Result, error) {
+	a := &assembly{Plan: plan, Result: Result{Degraded: plan.Data == "", Uppers: map[string]string{}}}
+	if err := os.MkdirAll(a.Root, 0o755); err != nil {
+		return a.Result, err
+	}
+	if err := a.mountRoot(); err != nil {
+		return a.Result, err
+	}
+	a.mountPersistentPaths()
+	if err := a.setMachineID(); err != nil {
+		a.note("the machine id is not set: %v", err)
+	}
+	if a.Data != "" {
+		if err := a.bindData(); err != nil {
+			a.degrade("/data is not mounted: %v", err)
+		}
+	}
+	return a.Result, nil
+}
+
+func (a *assembly) note(format string, args ...any) {
+	a.Notes = append(a.Notes, fmt.Sprintf(format, args...))
+}
+
+func (a *assembly) degrade(format string, args ...any) {
+	a.Degraded = true
+	a.note(format, args...)
+}
+
+// mountRoot tries the configured mode, then ever plainer ones.
+func (a *assembly) mountRoot() error {
+	type attempt struct {
+		name  string
+		mount func() error
+	}
+	var attempts []attempt
+	switch {
+	case a.Data == "":
+	case a.Config.Overlay == config.OverlayPersistent:
+		layers := openLayers(a.Data)
+		if err := layers.removeUnused(a.InUse); err != nil {
+			a.note("old layers stay on /data: %v", err)
+		}
+		attempts = []attempt{
+			{"the root's layer on /data", func() error { return a.mountPersistent(layers) }},
+			{"a layer in memory over the saved settings", func() error { return a.mountSavedInMemory(layers) }},
+		}
+	case a.Config.Overlay == config.OverlayDiscard:
+		attempts = []attempt{{"the root's layer on /data", a.mountDiscarded}}
+	}
+	if a.Config.Overlay != config.OverlayNone {
+		attempts = append(attempts, attempt{"a layer in memory", func() error { return a.mountInMemory("/", "root", nil, a.Slot) }})
+	}
+	for _, try := range attempts {
+		err := try.mount()
+		if err == nil {
+			if err = a.Check(a.Root); err == nil {
+				return nil
+			}
+			delete(a.Uppers, "/")
+			err = errors.Join(err, unix.Unmount(a.Root, 0))
+		}
+		a.degrade("cannot use %s: %v", try.name, err)
+	}
+	return bind(a.Slot, a.Root)
+}
+
+func (a *assembly) mountPersistent(layers *layers) error {
+	if err := checkRoom(a.Data); err != nil {
+		return err
+	}
+	dir, err := layers.enter(a.Image, a.Armed, a.Slot)
+	if err != nil {
+		return err
+	}
+	return a.mountOverlay("/", filepath.Join(dir, "upper"), filepath.Join(dir, "work"), a.Slot)
+}
+
+// mountSavedInMemory shows the user's settings without writing to the data partition.
+func (a *assembly) mountSavedInMemory(layers *layers) error {
+	if source := layers.mergeSource(a.Image, a.Armed); source != "" {
+		return a.mountInMemory("/", "merged", func(upper string) error { return mergeEtc(source, upper, a.Slot) }, a.Slot)
+	}
+	return a.mountInMemory("/", "saved", nil, filepath.Join(layers.dir(a.Image), "upper"), a.Slot)
+}
+
+func (a *assembly) mountDiscarded() error {
+	dir := filepath.Join(a.Data, ownDir, "discard")
+	if err := os.RemoveAll(dir); err != nil {
+		return err
+	}
+	if err := checkRoom(a.Data); err != nil {
+		return err
+	}
+	return a.mountOverlay("/", filepath.Join(dir, "upper"), filepath.Join(dir, "work"), a.Slot)
+}
+
+// mountInMemory mounts an overlay whose upper layer, called name, starts as fill leaves it.
+func (a *assembly) mountInMemory(at, name string, fill func(upper string) error, lowers ...string) error {
+	if !a.memoryMounted {
+		if _, err := mount.Mount("tmpfs", a.Memory, "tmpfs", "mode=0700", 0, func() error { return os.MkdirAll(a.Memory, 0o700) }); err != nil {
+			return err
+		}
+		a.memoryMounted = true
+	}
+	upper := filepath.Join(a.Memory, name, "upper")
+	if err := makeDirLike(upper, lowers[0]); err != nil {
+		return err
+	}
+	if fill != nil {
+		if err := fill(upper); err != nil {
+			return err
+		}
+	}
+	return a.mountOverlay(at, upper, filepath.Join(a.Memory, name, "work"), lowers...)
+}
+
+// mountOverlay mounts at a path of the new root.
+func (a *assembly) mountOverlay(at, upper, work string, lowers ...string) error {
+	if err := errors.Join(makeDirLike(upper, lowers[0]), os.MkdirAll(work, 0o700)); err != nil {
+		return err
+	}
+	escape := strings.NewReplacer(`\`, `\\`, ",", `\,`, ":", `\:`).Replace
+	var escaped []string
+	for _, lower := range lowers {
+		escaped = append(escaped, escape(lower))
+	}
+	// Only with these four features off may a lower layer change between mounts.
+	options := fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s,index=off,metacopy=off,xino=off,redirect_dir=off",
+		strings.Join(escaped, ":"), escape(upper), escape(work))
+	target := filepath.Join(a.Root, at)
+	if err := unix.Mount("overlay", target, "overlay", 0, options); err != nil {
+		return fmt.Errorf("mount overlay: %w", err)
+	}
+	var stat unix.Statfs_t
+	if err := unix.Statfs(target, &stat); err == nil && stat.Flags&unix.ST_RDONLY != 0 {
+		return errors.Join(errors.New("overlayfs came up read-only, so /data is full or damaged"), unix.Unmount(target, 0))
+	}
+	a.Uppers[at] = upper
+	return nil
+}
+
+// checkRoom fails if the data partition cannot take the few files that a boot writes.
+func checkRoom(data string) error {
+	const leastBytes, leastInodes = 256 << 10, 16
+	var stat unix.Statfs_t
+	switch err := unix.Statfs(data, &stat); {
+	case err != nil:
+		return err
+	case stat.Flags&unix.ST_RDONLY != 0:
+		return errors.New("/data is read-only")
+	case stat.Ffree < leastInodes:
+		return errors.New("/data is full (no inodes): delete files there, and reboot")
+	case stat.Bavail*uint64(stat.Bsize) >= leastBytes:
+		return nil
+	}
+	// Only trying tells how much of the reserve root may still use.
+	probe, err := os.OpenFile(data, os.O_WRONLY|unix.O_TMPFILE, 0o600)
+	if err == nil {
+		err = errors.Join(unix.Fallocate(int(probe.Fd()), 0, 0, leastBytes), probe.Close())
+	}
+	if errors.Is(err, unix.ENOSPC) {
+		return errors.New("/data is full: delete files there, and reboot")
+	}
+	return nil
+}
+
+func bind(source, target string) error {
+	_, err := mount.Mount(source, target, "", "", unix.MS_BIND)
+	return err
+}

@@ -1,0 +1,150 @@
+package overlay
+
+import (
+	"bytes"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/twinboot/twinboot/internal/atomicfile"
+	"github.com/twinboot/twinboot/internal/inroot"
+)
+
+// Paths on the data partition.
+const (
+	ownDir        = "twinboot"
+	persistDir    = ownDir + "/persist"
+	machineIDFile = ownDir + "/machine-id"
+)
+
+// mountPersistentPaths gives each path an overlay whose upper layer all images share.
+func (a *assembly) mountPersistentPaths() {
+	if a.Data == "" && a.Uppers["/"] != "" {
+		return // They are in memory with the rest of the root.
+	}
+	var paths []string
+	for _, name := range a.Config.Persist {
+		resolved, err := inroot.Dir(a.Slot).Resolve(name)
+		if err != nil {
+			a.degrade("%s does not persist: %v", name, err)
+		} else if resolved != "/" && !within(resolved, "/data") {
+			paths = append(paths, resolved)
+		}
+	}
+	slices.Sort(paths)
+	for i, path := range paths {
+		if slices.ContainsFunc(paths[:i], func(parent string) bool { return within(path, parent) }) {
+			continue
+		}
+		if err := a.mountPersistentPath(path, strconv.Itoa(i)); err != nil {
+			a.degrade("%s does not persist: %v", path, err)
+		}
+	}
+}
+
+func within(path, dir string) bool { return strings.HasPrefix(path+"/", dir+"/") }
+
+func (a *assembly) mountPersistentPath(path, name string) error {
+	lower, inImage := filepath.Join(a.Slot, path), true
+	if info, err := os.Stat(lower); errors.Is(err, fs.ErrNotExist) {
+		if inImage = false; a.Uppers["/"] == "" {
+			return nil // A read-only root has nowhere to mount it.
+		}
+	} else if err != nil || !info.IsDir() {
+		return errors.New("the image has something other than a directory there")
+	}
+	if resolved, err := inroot.Dir(a.Root).Resolve(path); err != nil || resolved != path {
+		return errors.New("it has been replaced by a link")
+	}
+	if err := os.MkdirAll(filepath.Join(a.Root, path), 0o755); err != nil {
+		return err
+	}
+	if a.Data == "" {
+		return a.mountInMemory(path, name, nil, lower)
+	}
+
+	upper := filepath.Join(a.Data, persistDir, "upper", path)
+	if !inImage {
+		// An overlay and no bind mount, so that whiteouts from other images stay hidden.
+		lower = filepath.Join(a.Memory+"-empty", name)
+		if err := os.MkdirAll(lower, 0o755); err != nil {
+			return err
+		}
+	}
+	// Even a full partition is used if it mounts, so that deleting logs can free it.
+	err := a.mountOverlay(path, upper, filepath.Join(a.Data, persistDir, "work", name), lower)
+	if err == nil {
+		return nil
+	}
+	lowers := []string{lower}
+	if _, statErr := os.Stat(upper); statErr == nil {
+		lowers = []string{upper, lower}
+	}
+	return errors.Join(err, a.mountInMemory(path, name, nil, lowers...))
+}
+
+func (a *assembly) bindData() error {
+	target, err := inroot.Dir(a.Root).Path("/data")
+	if err == nil {
+		err = os.MkdirAll(target, 0o755)
+	}
+	if err != nil {
+		return fmt.Errorf("the image needs that directory: %w", err)
+	}
+	return bind(a.Data, target)
+}
+
+// setMachineID shows the device's own id in /etc, whatever the image was built with.
+func (a *assembly) setMachineID() error {
+	if a.Data == "" {
+		return nil
+	}
+	saved := filepath.Join(a.Data, machineIDFile)
+	id, err := os.ReadFile(saved)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if len(id) != 33 {
+		if id, err = newMachineID(); err != nil {
+			return err
+		}
+		if err := errors.Join(os.MkdirAll(filepath.Dir(saved), 0o700), atomicfile.Write(saved, 0o444, id)); err != nil {
+			return err
+		}
+	}
+	target, err := inroot.Dir(a.Root).Path("/etc/machine-id")
+	if err != nil {
+		return err
+	}
+	switch shown, err := os.ReadFile(target); {
+	case bytes.Equal(shown, id):
+		return nil
+	case a.Uppers["/"] != "":
+		return errors.Join(os.MkdirAll(filepath.Dir(target), 0o755), os.WriteFile(target, id, 0o444))
+	case err == nil:
+		return bind(saved, target)
+	}
+	return nil
+}
+
+// newMachineID reads /dev/urandom, because getrandom may block for minutes this early.
+func newMachineID() ([]byte, error) {
+	source, err := os.Open("/dev/urandom")
+	if err != nil {
+		return nil, err
+	}
+	defer source.Close()
+	id := make([]byte, 16)
+	if _, err := io.ReadFull(source, id); err != nil {
+		return nil, err
+	}
+	id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80 // A version 4 UUID, as systemd makes.
+	return append(hex.AppendEncode(nil, id), '\n'), nil
+}

@@ -1,0 +1,66 @@
+package update
+
+import (
+	"slices"
+
+	"github.com/twinboot/twinboot/bootenv"
+)
+
+// Status is what `twinctl status --json` prints. Fields are only ever added.
+type Status struct {
+	Schema     int          `json:"schema"`
+	Compatible string       `json:"compatible,omitempty"`
+	Booted     bootenv.Slot `json:"booted"`
+	Active     bootenv.Slot `json:"active"`
+	// Pending is nil when nothing is on trial.
+	Pending     *bootenv.Slot               `json:"pending"`
+	Tries       int                         `json:"tries"`
+	Generation  uint64                      `json:"generation"`
+	Slots       map[bootenv.Slot]SlotStatus `json:"slots"`
+	Floor       string                      `json:"floor,omitempty"`
+	LastFailure *Failure                    `json:"last_failure"`
+	// Degraded is true if writes that should last go to memory.
+	Degraded bool     `json:"degraded"`
+	Warnings []string `json:"warnings"`
+}
+
+// SlotStatus describes one slot.
+type SlotStatus struct {
+	State     bootenv.Status `json:"state"`
+	Version   string         `json:"version"`
+	ImageHash string         `json:"image_hash,omitempty"`
+}
+
+// Failure is the latest rollback or fault.
+type Failure struct {
+	Slot    bootenv.Slot `json:"slot"`
+	Version string       `json:"version"`
+	Code    string       `json:"code"`
+	Reason  string       `json:"reason"`
+}
+
+// Status reads the boot state. It fails rather than guess.
+func (d *Device) Status() (Status, error) {
+	state, warnings, err := d.load()
+	if err != nil {
+		return Status{}, err
+	}
+	status := Status{
+		Schema: 1, Compatible: d.baked.Compatible, Booted: d.booted(state), Active: state.Active,
+		Tries: state.Tries, Generation: state.Generation, Slots: map[bootenv.Slot]SlotStatus{}, Floor: state.Floor,
+		Degraded: d.boot.Degraded, Warnings: append([]string{}, slices.Concat(warnings, d.boot.Notes, d.config.Ignored)...),
+	}
+	if d.configErr != nil {
+		status.Warnings = append(status.Warnings, "this image's configuration is not used: "+d.configErr.Error())
+	}
+	if state.Pending != "" {
+		status.Pending = &state.Pending
+	}
+	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
+		status.Slots[slot] = SlotStatus{state.Status(slot), state.Slot(slot).Version, state.Slot(slot).Hash}
+	}
+	if f := state.LastFailure; f.Reason != "" {
+		status.LastFailure = &Failure{f.Slot, f.Version, f.Code, f.Reason}
+	}
+	return status, nil
+}
