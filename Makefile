@@ -1,0 +1,69 @@
+# `make demo` shows twinboot, `make build` builds it, and `make test` checks it.
+
+ARCHES  := amd64 arm64 arm riscv64
+ARCH    ?= arm64
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+# DEPS=no keeps make from installing packages.
+DEPS    ?= yes
+
+LINT_VERSION := v2.15.0
+LINT         := build/tools/golangci-lint-$(LINT_VERSION)
+
+export CGO_ENABLED := 0
+export PATH := $(CURDIR)/build/tools:$(PATH):/usr/sbin:/sbin
+GO       := "$(CURDIR)/build/tools/go"
+GO_BUILD := $(GO) build -trimpath -buildvcs=false -ldflags '-s -w -X github.com/twinboot/twinboot/cmds/internal/cli.Version=$(VERSION)'
+SLOW     := /tests/vm
+
+.PHONY: build host demo demo-shell deps test lint test-unit test-vm clean
+
+build: host $(ARCHES:%=device-%) $(ARCHES:%=bin/%/rescue)
+
+host: | build/tools/go
+	$(GO_BUILD) -o bin/ ./cmds/twinboot ./cmds/twinctl
+
+device-%: | build/tools/go
+	GOOS=linux GOARCH=$* $(GO_BUILD) -o bin/$*/ ./cmds/init ./cmds/twinctl
+
+bin/%/rescue: cmds/rescue/go.mod cmds/rescue/go.sum | build/tools/go
+	mkdir -p $(@D)
+	cd cmds/rescue && commands=$$($(GO) list tool | grep /cmds/core/) && makebb=$$($(GO) tool -n makebb) && \
+		echo "$$commands" | sed 's|.*/||' >../../$@.commands && \
+		GOOS=linux GOARCH=$* "$$makebb" -go-build-tags goshliner -o ../../$@ $$commands
+
+demo: deps-demo host device-$(ARCH)
+	$(GO) run ./images/demo -arch $(ARCH)
+
+demo-shell: deps-demo host device-$(ARCH)
+	$(GO) run ./images/demo -arch $(ARCH) -shell
+
+deps: deps-test
+
+deps-%:
+	@[ "$(DEPS)" = no ] || scripts/deps.sh $*
+
+test: deps
+	$(MAKE) lint test-unit
+	$(MAKE) test-vm
+
+lint: deps $(LINT)
+	$(LINT) run ./...
+	shellcheck scripts/*.sh .ci/run
+	for arch in $(ARCHES); do GOARCH=$$arch $(GO) build -trimpath ./... || exit; done
+
+test-unit: deps-unit | build/tools/go
+	$(GO) test $$($(GO) list ./... | grep -v $(SLOW))
+
+# RUN=TestName runs one scenario.
+test-vm: deps build
+	$(GO) test -count=1 -timeout 40m -v -run '$(RUN)' ./tests/vm
+
+clean:
+	rm -rf bin build dist
+
+build/tools/go:
+	@scripts/go.sh $@
+
+$(LINT): | build/tools/go
+	GOBIN="$(CURDIR)/build/tools" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	mv build/tools/golangci-lint $@

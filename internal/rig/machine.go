@@ -1,0 +1,215 @@
+package rig
+
+import (
+	"cmp"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+)
+
+// patience only ends a test that is stuck. Nothing should come near it.
+const patience = 4 * time.Minute
+
+var (
+	readyPattern = regexp.MustCompile(readyMark + `\n`)
+	exitPattern  = regexp.MustCompile(exitMark + `(\d+)\n`)
+	kernelLine   = regexp.MustCompile(`\[ *\d+\.\d+\] .*\n`)
+)
+
+// A machine is a running QEMU and its serial console.
+type machine struct {
+	process *exec.Cmd
+	input   io.Writer
+	exited  chan struct{}
+
+	mu      sync.Mutex
+	console []byte
+	mirror  io.Writer
+	// seen is how much of the console Expect has passed.
+	seen int
+}
+
+func (m *machine) Write(p []byte) (int, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.console = append(m.console, strings.ReplaceAll(string(p), "\r", "")...)
+	if m.mirror != nil {
+		return m.mirror.Write(p)
+	}
+	return len(p), nil
+}
+
+// Console returns all that was printed since PowerOn, less what could drive a terminal.
+func (m *machine) Console() string {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return strings.ReplaceAll(string(m.console), "\x1b", "^[")
+}
+
+// PowerOn starts the machine.
+func (d *Device) PowerOn() {
+	d.t.Helper()
+	d.PowerOff()
+	check(d.t, os.RemoveAll(d.Path("media.img")))
+	makeExt4(d.t, d.Path("media"), d.Path("media.img"))
+	readOnly := map[bool]string{true: "on", false: "off"}[d.ReadOnly]
+	args := slices.Concat(d.Board.qemu[1:], []string{
+		"-m", strconv.Itoa(cmp.Or(d.MemoryMiB, 512)), "-nic", "none", "-display", "none", "-serial", "stdio", "-monitor", "unix:monitor,server,nowait",
+		// The host does not crash with the guest, so flushing to its disk would prove nothing.
+		"-drive", "if=none,id=disk,format=raw,cache=unsafe,discard=unmap,file=disk.img,readonly=" + readOnly,
+		"-drive", "if=none,id=media,format=raw,file=media.img,readonly=on",
+	})
+	if d.DiskDevice != "none" {
+		args = append(args, "-device", cmp.Or(d.DiskDevice, "virtio-blk-pci")+",drive=disk,addr=0x10")
+	}
+	args = append(args, "-device", "virtio-blk-pci,drive=media,serial=media,addr=0x18")
+	if d.Direct {
+		args = append(args, "-kernel", d.Kernel.Image, "-initrd", "initramfs", "-append", d.cmdline())
+	} else {
+		args = append(args, "-bios", filepath.Join(AMD64.Packages(d.t, "u-boot-qemu"), "usr/lib/u-boot", d.Board.firmware))
+	}
+
+	m := &machine{process: exec.Command(d.Board.qemu[0], append(args, d.QEMU...)...), exited: make(chan struct{})}
+	m.process.Dir, m.process.Stdout, m.process.Stderr = d.Dir, m, m
+	m.process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	var err error
+	m.input, err = m.process.StdinPipe()
+	check(d.t, err)
+	check(d.t, m.process.Start())
+	go func() {
+		_ = m.process.Wait()
+		close(m.exited)
+	}()
+	d.machine = m
+}
+
+// PowerOff cuts the power.
+func (d *Device) PowerOff() {
+	if d.machine != nil {
+		_ = d.process.Process.Kill()
+		<-d.exited
+	}
+}
+
+// Shutdown has the system stop in order, and waits until it is off.
+func (d *Device) Shutdown() {
+	d.t.Helper()
+	d.Send("poweroff")
+	select {
+	case <-d.exited:
+	case <-time.After(patience):
+		d.t.Fatalf("the device did not power off")
+	}
+}
+
+// Boot powers on, and waits for the system.
+func (d *Device) Boot() {
+	d.t.Helper()
+	d.PowerOn()
+	d.Ready()
+}
+
+// Reboot restarts the system, and waits for whichever comes up.
+func (d *Device) Reboot() {
+	d.t.Helper()
+	d.Send("sync; reboot -f")
+	d.Ready()
+}
+
+// Ready waits until a system takes commands.
+func (d *Device) Ready() {
+	d.t.Helper()
+	d.await(readyPattern)
+}
+
+// Expect waits for the console to match a regular expression, and returns the line that did.
+func (d *Device) Expect(pattern string) string {
+	d.t.Helper()
+	_, match := d.await(regexp.MustCompile(`(?m)^.*(?:` + pattern + `).*\n`))
+	return strings.TrimSpace(match[0])
+}
+
+func (d *Device) await(pattern *regexp.Regexp) (before string, match []string) {
+	d.t.Helper()
+	for deadline, off := time.Now().Add(patience), false; ; {
+		d.mu.Lock()
+		rest := string(d.console[d.seen:])
+		d.mu.Unlock()
+		if at := pattern.FindStringIndex(rest); at != nil {
+			d.seen += at[1]
+			return rest[:at[0]], pattern.FindStringSubmatch(rest)
+		}
+		if off || time.Now().After(deadline) {
+			d.t.Fatalf("the console never showed %q", pattern)
+			return "", nil
+		}
+		select {
+		case <-d.exited:
+			off = true
+		case <-time.After(25 * time.Millisecond):
+		}
+	}
+}
+
+// Send types a line.
+func (d *Device) Send(line string) {
+	d.t.Helper()
+	_, err := io.WriteString(d.input, line+"\n")
+	check(d.t, err)
+}
+
+// Try runs a shell command on the device, and returns its output and exit code.
+func (d *Device) Try(command string) (output string, code int) {
+	d.t.Helper()
+	d.Send(command)
+	output, match := d.await(exitPattern)
+	code, _ = strconv.Atoi(match[1])
+	return strings.TrimSpace(kernelLine.ReplaceAllString(output, "")), code
+}
+
+// Run runs a command that must succeed.
+func (d *Device) Run(command string) string {
+	d.t.Helper()
+	output, code := d.Try(command)
+	if code != 0 {
+		d.t.Fatalf("%s: exit %d\n%s", command, code, output)
+	}
+	return output
+}
+
+// Want runs a command that must print exactly this.
+func (d *Device) Want(command, want string) {
+	d.t.Helper()
+	if got := d.Run(command); got != want {
+		d.t.Fatalf("%s:\n got %q\nwant %q", command, got, want)
+	}
+}
+
+// WantExit runs a command that must fail with this code, and say this.
+func (d *Device) WantExit(command string, code int, message string) {
+	d.t.Helper()
+	if output, got := d.Try(command); got != code || !strings.Contains(output, message) {
+		d.t.Fatalf("%s: exit %d, want %d with %q\n%s", command, got, code, message, output)
+	}
+}
+
+// Attach connects a person to a shell on the device, until it powers off.
+func (d *Device) Attach(in io.Reader, out io.Writer) {
+	d.mu.Lock()
+	d.mirror = out
+	d.mu.Unlock()
+	d.Send("shell")
+	go func() {
+		_, _ = io.Copy(d.input, in)
+		d.PowerOff()
+	}()
+	<-d.exited
+}

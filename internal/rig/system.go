@@ -1,0 +1,127 @@
+package rig
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// A Tweak changes a root file system before it is made into a bundle.
+type Tweak func(*System)
+
+// System is a root file system in the making: BusyBox and twinctl.
+type System struct {
+	*Device
+	Dir string
+	// Filesystem is ext4, squashfs or erofs.
+	Filesystem string
+	// BundleFlags are passed to `twinboot bundle`.
+	BundleFlags []string
+	// SignedBy names one of the device's keys.
+	SignedBy string
+}
+
+// The console runs each line that it is sent, and marks where the output ends.
+const (
+	readyMark = "@@ready"
+	exitMark  = "@@exit "
+
+	inittab = "::sysinit:/etc/rc\n::respawn:-/sbin/console\n::ctrlaltdel:/sbin/reboot\n::shutdown:/bin/umount -a -r\n"
+	rc      = `#!/bin/sh
+for disk in /sys/block/vd*; do
+	[ "$(cat "$disk/serial")" != media ] || mount -t ext4 -o ro "/dev/${disk##*/}" /media
+done
+`
+	// ConsoleScript is the program that the rig talks to.
+	ConsoleScript = `#!/bin/sh
+export PS1='device# '
+[ ! -e /data/interactive ] || exec sh -i
+stty -echo
+echo "` + readyMark + `"
+while read -r line; do
+	[ "$line" != shell ] || { touch /data/interactive; stty echo; exec sh -i; }
+	(eval "$line") </dev/null 2>&1
+	echo "` + exitMark + `$?"
+done
+`
+)
+
+// Put writes a file. One that starts with #! is executable.
+func Put(name, content string) Tweak {
+	return func(s *System) {
+		mode := os.FileMode(0o644)
+		if strings.HasPrefix(content, "#!") {
+			mode = 0o755
+		}
+		writeFile(s.t, filepath.Join(s.Dir, name), []byte(content), mode)
+	}
+}
+
+// Copy adds a file of this machine.
+func Copy(name, source string) Tweak {
+	return func(s *System) { writeFile(s.t, filepath.Join(s.Dir, name), readFile(s.t, source), 0o755) }
+}
+
+// Link makes a symbolic link.
+func Link(name, target string) Tweak {
+	return func(s *System) {
+		Put(name, "")(s)
+		Remove(name)(s)
+		check(s.t, os.Symlink(target, filepath.Join(s.Dir, name)))
+	}
+}
+
+// Remove removes a file or a directory.
+func Remove(name string) Tweak {
+	return func(s *System) { check(s.t, os.RemoveAll(filepath.Join(s.Dir, name))) }
+}
+
+// As chooses the file system.
+func As(filesystem string) Tweak { return func(s *System) { s.Filesystem = filesystem } }
+
+// SignedBy chooses the key.
+func SignedBy(key string) Tweak { return func(s *System) { s.SignedBy = key } }
+
+// Floor gives the bundle a version floor.
+func Floor(version string) Tweak {
+	return func(s *System) { s.BundleFlags = append(s.BundleFlags, "--floor", version) }
+}
+
+// CrashingInit has an init that dies at once, which panics the kernel.
+func CrashingInit(s *System) { Put("/sbin/init", "#!/bin/sh\necho init is crashing\nexit 1\n")(s) }
+
+func (d *Device) newSystem(version string) *System {
+	s := &System{Device: d, Dir: d.t.TempDir(), Filesystem: "ext4", SignedBy: "release"}
+	check(d.t, os.Chmod(s.Dir, 0o755))
+	for _, dir := range strings.Fields("data dev home media proc root run sys tmp var") {
+		check(d.t, os.Mkdir(filepath.Join(s.Dir, dir), 0o755))
+	}
+	for _, tweak := range []Tweak{
+		Copy("/bin/busybox", filepath.Join(d.Board.Packages(d.t, "busybox-static"), "bin/busybox")),
+		Copy("/usr/bin/twinctl", Bin(d.Board.Arch, "twinctl")),
+		Link("/bin/sh", "busybox"), Link("/bin/umount", "busybox"), Link("/sbin/init", "/bin/busybox"), Link("/sbin/reboot", "../bin/busybox"),
+		Put("/etc/inittab", inittab), Put("/etc/rc", rc), Put("/sbin/console", ConsoleScript), Put("/etc/version", version+"\n"),
+	} {
+		tweak(s)
+	}
+	return s
+}
+
+// makeImage gives every ext4 the same UUID and label, as real builds often do.
+func (s *System) makeImage() string {
+	image := filepath.Join(s.t.TempDir(), "root.img")
+	switch s.Filesystem {
+	case "squashfs":
+		Host(s.t, "mksquashfs", s.Dir, image, "-all-root", "-comp", "lz4")
+	case "erofs":
+		Host(s.t, "mkfs.erofs", "--all-root", image, s.Dir)
+	default:
+		makeExt4(s.t, s.Dir, image)
+	}
+	return image
+}
+
+func makeExt4(t T, dir, image string) {
+	kib, _, _ := strings.Cut(Host(t, "du", "-sk", dir), "\t")
+	Host(t, "mke2fs", "-qF", "-t", "ext4", "-b", "4096", "-L", "root", "-U", "11111111-2222-4333-8444-555555555555", "-d", dir, image, addRoom(t, kib))
+}

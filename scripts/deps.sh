@@ -1,0 +1,21 @@
+#!/bin/sh
+# Install the Debian packages that `make demo`, `make test` or `make bench` lacks.
+# Usage: deps.sh demo|unit|test|bench
+set -eu
+
+demo="qemu-system-arm qemu-system-x86 e2fsprogs squashfs-tools kmod debian-archive-keyring debootstrap ca-certificates"
+unit="e2fsprogs squashfs-tools erofs-utils libubootenv-tool u-boot-tools cryptsetup-bin gdisk fdisk dosfstools mtools openssl zstd"
+test="$demo $unit shellcheck cpio xz-utils"
+
+case ${1-} in
+demo) wanted=$demo ;;
+unit) wanted=$unit ;;
+test) wanted=$test ;;
+*)
+	echo "usage: $0 demo|unit|test" >&2
+	exit 2
+	;;
+esac
+
+# shellcheck disable=SC2086 # One word for each package.
+exec "$(dirname "$0")/apt-install.sh" $wanted
