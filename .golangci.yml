@@ -2,9 +2,6 @@ version: "2"
 linters:
   default: standard
   enable: [errorlint, misspell, nilerr, revive, unconvert]
-  settings:
-    misspell:
-      locale: ""
   exclusions:
     # Closing a file that was only read cannot lose anything.
     presets: [std-error-handling]

@@ -3,7 +3,7 @@
 ARCHES  := amd64 arm64 arm riscv64
 ARCH    ?= arm64
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
-# DEPS=no keeps make from installing packages.
+# DEPS=no keeps make from installing packages, and V=1 shows its commands.
 DEPS    ?= yes
 
 LINT_VERSION := v2.15.0
@@ -15,14 +15,17 @@ GO       := "$(CURDIR)/build/tools/go"
 GO_BUILD := $(GO) build -trimpath -buildvcs=false -ldflags '-s -w -X github.com/twinboot/twinboot/cmds/internal/cli.Version=$(VERSION)'
 SLOW     := /tests/vm
 
-.PHONY: build host demo demo-shell deps test lint test-unit test-vm clean
+$(V).SILENT:
+.PHONY: build host bin/demo demo demo-shell deps test lint test-unit test-vm clean
 
 build: host $(ARCHES:%=device-%) $(ARCHES:%=bin/%/rescue)
 
 host: | build/tools/go
+	echo "building twinboot and twinctl"
 	$(GO_BUILD) -o bin/ ./cmds/twinboot ./cmds/twinctl
 
 device-%: | build/tools/go
+	echo "building init and twinctl for $*"
 	GOOS=linux GOARCH=$* $(GO_BUILD) -o bin/$*/ ./cmds/init ./cmds/twinctl
 
 bin/%/rescue: cmds/rescue/go.mod cmds/rescue/go.sum | build/tools/go
@@ -31,11 +34,14 @@ bin/%/rescue: cmds/rescue/go.mod cmds/rescue/go.sum | build/tools/go
 		echo "$$commands" | sed 's|.*/||' >../../$@.commands && \
 		GOOS=linux GOARCH=$* "$$makebb" -go-build-tags goshliner -o ../../$@ $$commands
 
-demo: deps-demo host device-$(ARCH)
-	$(GO) run ./images/demo -arch $(ARCH)
+bin/demo: | build/tools/go
+	$(GO_BUILD) -o $@ ./images/demo
 
-demo-shell: deps-demo host device-$(ARCH)
-	$(GO) run ./images/demo -arch $(ARCH) -shell
+demo: deps-demo host device-$(ARCH) bin/demo
+	bin/demo -arch $(ARCH)
+
+demo-shell: deps-demo host device-$(ARCH) bin/demo
+	bin/demo -arch $(ARCH) -shell
 
 deps: deps-test
 
@@ -55,7 +61,7 @@ test-unit: deps-unit | build/tools/go
 	$(GO) test $$($(GO) list ./... | grep -v $(SLOW))
 
 # RUN=TestName runs one scenario.
-test-vm: deps build
+test-vm: deps build bin/demo
 	$(GO) test -count=1 -timeout 40m -v -run '$(RUN)' ./tests/vm
 
 clean:

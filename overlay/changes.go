@@ -24,7 +24,7 @@ type Change struct {
 
 // defaults is what an image has, by absolute path.
 type defaults interface {
-	lookup(name string) (print fingerprint, found bool, err error)
+	lookup(name string) (sum fingerprint, found bool, err error)
 	list(dir string) ([]string, error)
 }
 
@@ -49,8 +49,8 @@ func (m mounted) lookup(name string) (fingerprint, bool, error) {
 	if f == nil {
 		return fingerprint{}, false, err
 	}
-	print, err := f.fingerprint()
-	return print, true, err
+	sum, err := f.fingerprint()
+	return sum, true, err
 }
 
 func (m mounted) list(dir string) ([]string, error) {
@@ -73,8 +73,8 @@ func readNames(dir string) ([]string, error) {
 type recorded map[string]fingerprint
 
 func (r recorded) lookup(name string) (fingerprint, bool, error) {
-	print, found := r[name]
-	return print, found, nil
+	sum, found := r[name]
+	return sum, found, nil
 }
 
 func (r recorded) list(dir string) (names []string, _ error) {
@@ -169,10 +169,10 @@ func (c *comparison) kindOfChange(name string, f *file) (string, error) {
 	if err != nil || !found {
 		return "added", err
 	}
-	switch print, err := f.fingerprint(); {
-	case err != nil || print == original:
+	switch sum, err := f.fingerprint(); {
+	case err != nil || sum == original:
 		return "", err
-	case print.Content != original.Content:
+	case sum.Content != original.Content:
 		return "edited", nil
 	}
 	return "attributes", nil

@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"encoding/binary"
 	"errors"
 	"os"
 
@@ -23,24 +24,24 @@ func fatSize(files []bootFile, sectorSize int64) int64 {
 		used += int64(len(f.content))
 	}
 	size = max(size, blockdev.RoundUp(used+used/4+4*mebibyte, mebibyte))
-	for !isValidFAT32(size, sectorSize) {
-		size += mebibyte
+	for ; ; size += mebibyte {
+		if _, _, valid := fatGeometry(size, sectorSize); valid {
+			return size
+		}
 	}
-	return size
 }
 
-// isValidFAT32 repeats the library's arithmetic, which forgets the two reserved
-// entries of the table and the least number of clusters that makes a FAT32.
-func isValidFAT32(size, sectorSize int64) bool {
+// fatGeometry repeats the library's arithmetic. That forgets the table's two
+// reserved entries, and the least number of clusters that makes a FAT32.
+func fatGeometry(size, sectorSize int64) (clusters, clusterSize int64, valid bool) {
 	const reservedSectors, leastClusters = 32, 65525
-	clusterSize := sectorSize
-	if size > 260*mebibyte {
+	if clusterSize = sectorSize; size > 260*mebibyte {
 		clusterSize = 4096
 	}
 	sectors := size/sectorSize - reservedSectors
 	tableSectors := (4*sectors + clusterSize + 7) / (clusterSize + 8)
-	clusters := (sectors - 2*tableSectors) / (clusterSize / sectorSize)
-	return clusters >= leastClusters && tableSectors*sectorSize/4 >= clusters+2
+	clusters = (sectors - 2*tableSectors) / (clusterSize / sectorSize)
+	return clusters, clusterSize, clusters >= leastClusters && tableSectors*sectorSize/4 >= clusters+2
 }
 
 func writeFAT(disk *os.File, part span, sectorSize int64, files []bootFile) error {
@@ -48,7 +49,10 @@ func writeFAT(disk *os.File, part span, sectorSize int64, files []bootFile) erro
 	if err != nil {
 		return err
 	}
+	clusters, clusterSize, _ := fatGeometry(part.size, sectorSize)
+	free := clusters - 1 // The root directory has one.
 	for _, f := range files {
+		free -= blockdev.RoundUp(int64(len(f.content)), clusterSize) / clusterSize
 		out, err := fat.OpenFile("/"+f.name, os.O_CREATE|os.O_RDWR)
 		if err != nil {
 			return err
@@ -56,6 +60,13 @@ func writeFAT(disk *os.File, part span, sectorSize int64, files []bootFile) erro
 		// One call, because each write rewrites the whole allocation table.
 		_, err = out.Write(f.content)
 		if err = errors.Join(err, out.Close()); err != nil {
+			return err
+		}
+	}
+	// The library leaves the count of free clusters unset, in the FSInfo sector and its backup.
+	const freeCountOffset = 488
+	for _, sector := range []int64{1, 7} {
+		if _, err := disk.WriteAt(binary.LittleEndian.AppendUint32(nil, uint32(free)), part.start+sector*sectorSize+freeCountOffset); err != nil {
 			return err
 		}
 	}

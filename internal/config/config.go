@@ -2,6 +2,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"path"
@@ -84,26 +85,17 @@ func (p Partition) OnDisk() string {
 
 // Root says how the root file system is assembled.
 type Root struct {
-	Overlay Word     `toml:"overlay"`
+	Overlay string   `toml:"overlay"`
 	Persist []string `toml:"persist"`
 }
 
 // The values of Root.Overlay.
 const (
-	OverlayPersistent Word = "persistent"
-	OverlayDiscard    Word = "discard"
-	OverlayMemory     Word = "memory"
-	OverlayNone       Word = "none"
+	OverlayPersistent = "persistent"
+	OverlayDiscard    = "discard"
+	OverlayMemory     = "memory"
+	OverlayNone       = "none"
 )
-
-// Word is one of a fixed set of values, in either letter case.
-type Word string
-
-// UnmarshalText implements encoding.TextUnmarshaler.
-func (w *Word) UnmarshalText(text []byte) error {
-	*w = Word(strings.ToLower(strings.TrimSpace(string(text))))
-	return nil
-}
 
 // Duration is written like "90s" or "10m".
 type Duration struct{ time.Duration }
@@ -150,17 +142,13 @@ func (c *Config) check() error {
 	problems := []error{
 		c.Partitions.check(),
 		blockdev.RefuseRawFlash(c.Disk),
-		oneOf("root.overlay", c.Root.Overlay, OverlayPersistent, OverlayDiscard, OverlayMemory, OverlayNone),
+		oneOf("root.overlay", &c.Root.Overlay, OverlayPersistent, OverlayDiscard, OverlayMemory, OverlayNone),
 		checkPaths("root.persist", c.Root.Persist, "/data", "/dev", "/proc", "/run", "/sys"),
 	}
-	for i, name := range c.Filesystems {
-		c.Filesystems[i] = strings.ToLower(name)
-		problems = append(problems, oneOf("filesystems", c.Filesystems[i], AllFilesystems()...))
+	for i := range c.Filesystems {
+		problems = append(problems, oneOf("filesystems", &c.Filesystems[i], AllFilesystems()...))
 	}
-	if i := slices.IndexFunc(problems, func(err error) bool { return err != nil }); i >= 0 {
-		return problems[i]
-	}
-	return nil
+	return cmp.Or(problems...)
 }
 
 func (p Partitions) check() error {
@@ -176,9 +164,10 @@ func (p Partitions) check() error {
 	return nil
 }
 
-func oneOf[T ~string](key string, value T, valid ...T) error {
-	if !slices.Contains(valid, value) {
-		return fmt.Errorf("%s cannot be %q: use one of %q", key, value, valid)
+// oneOf takes a word in either letter case, and leaves it in lower case.
+func oneOf(key string, value *string, valid ...string) error {
+	if *value = strings.ToLower(*value); !slices.Contains(valid, *value) {
+		return fmt.Errorf("%s cannot be %q: use one of %s", key, *value, strings.Join(valid, ", "))
 	}
 	return nil
 }

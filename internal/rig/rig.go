@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strings"
 )
 
@@ -47,10 +46,15 @@ var (
 	}
 )
 
-// Bin returns the path of something that `make build` wrote.
+// Bin returns the path of something that `make build` wrote, in the checkout that holds the working directory.
 func Bin(name ...string) string {
-	_, self, _, _ := runtime.Caller(0)
-	return filepath.Join(append([]string{self, "..", "..", "..", "bin"}, name...)...)
+	dir, _ := os.Getwd()
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			break
+		}
+	}
+	return filepath.Join(append([]string{dir, "bin"}, name...)...)
 }
 
 // Host runs a program on this machine, and returns its output.

@@ -1,0 +1,158 @@
+// Package scripts runs the scripts in testdata against both commands.
+package scripts
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/cmds/internal/twinboot"
+	"github.com/twinboot/twinboot/cmds/internal/twinctl"
+	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/parttable"
+	"github.com/twinboot/twinboot/internal/testkit"
+)
+
+func TestMain(m *testing.M) {
+	testscript.Main(m, map[string]func(){
+		"twinboot": func() { os.Exit(cli.Run(twinboot.Command())) },
+		"twinctl":  func() { os.Exit(cli.Run(twinctl.Command())) },
+	})
+}
+
+func TestScripts(t *testing.T) {
+	vectors, err := filepath.Abs("../../../images/bundle/testdata/vectors")
+	testkit.Check(t, err)
+	testscript.Run(t, testscript.Params{
+		Dir: "testdata", RequireExplicitExec: true,
+		Setup: func(env *testscript.Env) error {
+			env.Setenv("vectors", vectors)
+			return nil
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"exits": exits, "random": random, "flip": flip, "release": release, "device": device,
+			"partition": partition, "trial": trial, "holds": holds, "same": same,
+		},
+	})
+}
+
+func number(ts *testscript.TestScript, text string) int {
+	n, err := strconv.ParseInt(text, 0, 64)
+	ts.Check(err)
+	return int(n)
+}
+
+func read(ts *testscript.TestScript, name string) []byte { return []byte(ts.ReadFile(name)) }
+
+func write(ts *testscript.TestScript, name string, content []byte) {
+	ts.Check(os.WriteFile(ts.MkAbs(name), content, 0o644))
+}
+
+func must(ts *testscript.TestScript, format string, args ...any) {
+	words := strings.Fields(fmt.Sprintf(format, args...))
+	ts.Check(ts.Exec(words[0], words[1:]...))
+}
+
+// exits CODE COMMAND...: the command must fail with that code, and one line of explanation.
+func exits(ts *testscript.TestScript, _ bool, args []string) {
+	var exit *exec.ExitError
+	if err := ts.Exec(args[1], args[2:]...); !errors.As(err, &exit) || exit.ExitCode() != number(ts, args[0]) {
+		ts.Fatalf("got %v, want exit status %s", err, args[0])
+	}
+	if lines := strings.Count(ts.ReadFile("stderr"), "\n"); lines != 1 {
+		ts.Fatalf("%d lines of error", lines)
+	}
+}
+
+// random FILE SEED BYTES
+func random(ts *testscript.TestScript, _ bool, args []string) {
+	write(ts, args[0], testkit.Random(byte(number(ts, args[1])), number(ts, args[2])))
+}
+
+// flip FROM TO OFFSET: copy a file with one bit changed. A negative offset counts from the end.
+func flip(ts *testscript.TestScript, _ bool, args []string) {
+	content := read(ts, args[0])
+	content[(number(ts, args[2])+len(content))%len(content)] ^= 1
+	write(ts, args[1], content)
+}
+
+// same A B: compare two files without printing them.
+func same(ts *testscript.TestScript, negate bool, args []string) {
+	if bytes.Equal(read(ts, args[0]), read(ts, args[1])) == negate {
+		ts.Fatalf("%s and %s: want equal = %v", args[0], args[1], !negate)
+	}
+}
+
+// release VERSION FLAG...: make VERSION.img, unless it exists, and VERSION.twb.
+func release(ts *testscript.TestScript, _ bool, args []string) {
+	if _, err := os.Stat(ts.MkAbs(args[0] + ".img")); err != nil {
+		var seed byte
+		for _, c := range []byte(args[0]) {
+			seed = seed*31 + c
+		}
+		write(ts, args[0]+".img", testkit.Random(seed, 3<<20))
+	}
+	must(ts, "twinboot bundle --key release.key --compatible acme --version %s --rootfs %[1]s.img --out %[1]s.twb %s", args[0], strings.Join(args[1:], " "))
+}
+
+// device FLAG...: make a key, twinboot.toml, and disk.img with 1.0 in it. $ctl is twinctl for that disk.
+func device(ts *testscript.TestScript, _ bool, args []string) {
+	must(ts, "twinboot keygen --out release")
+	extra, _ := os.ReadFile(ts.MkAbs("extra.toml"))
+	write(ts, "twinboot.toml", append([]byte("compatible = \"acme\"\nkeys = [\"release.pub\"]\n"), extra...))
+	kernel := testkit.Random(1, 100_000)
+	copy(kernel[0x38:], "ARM\x64 Linux version 6.1.0-test (builder)")
+	write(ts, "kernel", kernel)
+	write(ts, "initramfs", testkit.Random(2, 50_000))
+	release(ts, false, []string{"1.0"})
+	must(ts, "twinboot image --config twinboot.toml --arch arm64 --bundle 1.0.twb --kernel kernel --initramfs initramfs --slot-size 4M --data-size 16M --out disk.img %s", strings.Join(args, " "))
+	start, _ := locate(ts, "2")
+	write(ts, "fw_env.config", fmt.Appendf(nil, "%s %#x 0x4000\n%[1]s %#[3]x 0x4000\n", ts.MkAbs("disk.img"), start, start+0x80000))
+	write(ts, "ctl", []byte("#!/bin/sh\nexec twinctl --config twinboot.toml --disk disk.img \"$@\"\n"))
+	ts.Check(os.Chmod(ts.MkAbs("ctl"), 0o755))
+	ts.Setenv("ctl", ts.MkAbs("ctl"))
+}
+
+func locate(ts *testscript.TestScript, ref string) (start, size int64) {
+	disk, err := blockdev.Open(ts.MkAbs("disk.img"), os.O_RDONLY)
+	ts.Check(err)
+	defer disk.Close()
+	table, err := parttable.Read(disk, 0)
+	ts.Check(err)
+	for _, p := range table {
+		if p.Is(ref) {
+			return p.Start, p.Size
+		}
+	}
+	ts.Fatalf("no partition %s", ref)
+	return 0, 0
+}
+
+// partition REF FILE: copy a partition out of disk.img. Its offset goes to $start.
+func partition(ts *testscript.TestScript, _ bool, args []string) {
+	start, size := locate(ts, args[0])
+	write(ts, args[1], read(ts, "disk.img")[start:start+size])
+	ts.Setenv("start", fmt.Sprint(start))
+}
+
+// holds REF FILE: the partition must start with the file.
+func holds(ts *testscript.TestScript, _ bool, args []string) {
+	if start, _ := locate(ts, args[0]); !bytes.HasPrefix(read(ts, "disk.img")[start:], read(ts, args[1])) {
+		ts.Fatalf("partition %s does not hold %s", args[0], args[1])
+	}
+}
+
+// trial SLOT: stand in for a device that boots the slot and confirms it.
+func trial(ts *testscript.TestScript, _ bool, args []string) {
+	must(ts, "fw_setenv -c fw_env.config twinboot_active %s twinboot_pending", args[0])
+	must(ts, "%s mark-good", ts.Getenv("ctl"))
+}

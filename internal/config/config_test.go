@@ -1,0 +1,93 @@
+package config
+
+import (
+	"io/fs"
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/testkit"
+)
+
+const smallest = "compatible = \"acme\"\nkeys = [\"a.pub\"]\n"
+
+func files(config string) ReadFile {
+	a, _ := testkit.Key("a")
+	b, _ := testkit.Key("b")
+	all := map[string][]byte{"/etc/c.toml": []byte(config), "/etc/a.pub": keys.Set{a}.PEM(), "/etc/keys.pub": keys.Set{a}.PEM(), "/b.pub": keys.Set{b}.PEM()}
+	return func(name string) ([]byte, error) {
+		if content, ok := all[name]; ok {
+			return content, nil
+		}
+		return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
+	}
+}
+
+func read(t *testing.T, config string) Config {
+	t.Helper()
+	file, err := Read(files(config), "/etc/c.toml", Default())
+	if err != nil || file.Ignored != nil {
+		t.Fatal(err, file.Ignored)
+	}
+	return file.Config
+}
+
+func TestBakingKeepsEverySetting(t *testing.T) {
+	want := read(t, smallest+"tries = 5\ndisk_timeout = \"1m\"\n[partitions]\na = 3\nb = \"/dev/sda4\"\n[root]\noverlay = \"Memory\"\npersist = []\n")
+	if want.Partitions.A != "3" || want.Partitions.B.OnDisk() != "4" || want.Root.Overlay != OverlayMemory || len(want.Root.Persist) != 0 {
+		t.Errorf("read %+v", want)
+	}
+	baked, err := want.Bake()
+	testkit.Check(t, err)
+	got := read(t, string(baked))
+	if got.KeyFiles = want.KeyFiles; !reflect.DeepEqual(got, want) {
+		t.Errorf("\n got %+v\nwant %+v", got, want)
+	}
+}
+
+func TestMistakesAreNamed(t *testing.T) {
+	for config, want := range map[string]string{
+		`keys = ["a.pub"]`:                               "compatible is missing",
+		`compatible = "acme"`:                            "keys is missing",
+		"compatible = \"acme\"\nkey = [\"a.pub\"]":       `c.toml:2: unknown key "key"`,
+		"compatible = \"acme\"\nkeys = \"a.pub\"":        "c.toml:2: the value must be a list",
+		"compatible = \"acme\"\nkeys = [\"nowhere\"]":    "/etc/nowhere",
+		"compatible = \"acme\"\nkeys = [\"c.toml\"]":     "holds no PEM key",
+		"compatible = acme":                              "c.toml:1:",
+		smallest + "tries = 0":                           "tries is 0",
+		smallest + `tries = "3"`:                         "a number without quotes",
+		smallest + "disk_timeout = 30":                   "is not a duration",
+		smallest + `filesystems = ["btrfs"]`:             `cannot be "btrfs"`,
+		smallest + "[root]\noverlay = \"on\"":            `root.overlay cannot be "on"`,
+		smallest + "[root]\npersist = [\"var\"]":         "absolute paths",
+		smallest + "[root]\npersist = [\"/data/x\"]":     "a mount of its own",
+		smallest + "[partitions]\na = \"twinboot-b\"":    "four different",
+		smallest + "[partitions]\nenv = \"/dev/mtd1\"":   "raw flash",
+		smallest + "[partitions]\na = \"/dev/ubi0_1\"\n": "raw flash",
+	} {
+		if _, err := Read(files(config), "/etc/c.toml", Default()); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q", config, err, want)
+		}
+	}
+}
+
+func TestLayer(t *testing.T) {
+	baked := read(t, smallest)
+	b, _ := testkit.Key("b")
+	got, err := Layer(files("keys = [\"/b.pub\"]\ndisk = \"x\"\nfuture = 1\n[root]\npersist = [\"/opt\"]"), "/etc/c.toml", baked)
+	if err != nil || !got.SetsKeys || !got.Keys.Equal(keys.Set{b}) || got.Disk != "" || len(got.Ignored) != 2 || got.Root.Persist[0] != "/opt" {
+		t.Errorf("%+v, %v", got, err)
+	}
+	if !reflect.DeepEqual(baked, read(t, smallest)) {
+		t.Error("the baked configuration changed")
+	}
+	for _, bad := range []string{`compatible = "other"`, `keys = []`, `keys = ["gone.pub"]`, `keys = [`} {
+		if got, err := Layer(files(bad), "/etc/c.toml", baked); err == nil || !reflect.DeepEqual(got.Config, baked) {
+			t.Errorf("%q: %v", bad, err)
+		}
+	}
+	if got, err := Layer(files(""), "/missing.toml", baked); err != nil || got.SetsKeys || !got.Keys.Equal(baked.Keys) {
+		t.Errorf("no file: %+v, %v", got, err)
+	}
+}
