@@ -16,7 +16,7 @@ GO_BUILD := $(GO) build -trimpath -buildvcs=false -ldflags '-s -w -X github.com/
 SLOW     := /tests/vm
 
 $(V).SILENT:
-.PHONY: build host bin/demo demo demo-shell deps test lint test-unit test-vm clean
+.PHONY: build host bin/demo demo demo-shell deps test lint test-unit test-vm bench clean
 
 build: host $(ARCHES:%=device-%) $(ARCHES:%=bin/%/rescue)
 
@@ -62,7 +62,13 @@ test-unit: deps-unit | build/tools/go
 
 # RUN=TestName runs one scenario.
 test-vm: deps build bin/demo
+	GOARCH=arm64 $(GO_BUILD) -o bin/arm64/ ./tests/vm/probe
 	$(GO) test -count=1 -timeout 40m -v -run '$(RUN)' ./tests/vm
+
+# BENCH=Boot picks one. They need root, for loop devices and mmdebstrap.
+BENCH ?= .
+bench: deps-bench host device-amd64
+	$(GO) test -count=1 -timeout 2h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./tests/bench
 
 clean:
 	rm -rf bin build dist

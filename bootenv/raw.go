@@ -44,6 +44,10 @@ func (r rawStore) read() rawCopies {
 	for i := range 2 {
 		var env uboot.EnvCopy
 		_, err := r.medium.ReadAt(raw, int64(i)*copyStride)
+		// Passing over the newer copy for a passing fault would undo its change.
+		for retry := 0; err != nil && retry < 3; retry++ {
+			_, err = r.medium.ReadAt(raw, int64(i)*copyStride)
+		}
 		if err != nil {
 			found.readErr = err
 		} else {

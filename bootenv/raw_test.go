@@ -163,3 +163,23 @@ func TestUpdate(t *testing.T) {
 		t.Errorf("one change wrote %d bytes", medium.Written)
 	}
 }
+
+type flakyMedium struct {
+	Medium
+	reads int
+}
+
+func (f *flakyMedium) ReadAt(p []byte, off int64) (int, error) {
+	if f.reads++; off == copyStride && f.reads == 2 {
+		return 0, errors.New("passing fault")
+	}
+	return f.Medium.ReadAt(p, off)
+}
+
+func TestPassingReadErrorUndoesNothing(t *testing.T) {
+	medium := testkit.NewMemory(1 << 20)
+	testkit.Check(t, errors.Join(NewRawStore(medium).Save(onTrial()), NewRawStore(medium).Save(updated())))
+	if got := load(t, NewRawStore(&flakyMedium{Medium: medium})); !got.Equal(updated()) {
+		t.Errorf("read %s", summary(got))
+	}
+}

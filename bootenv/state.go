@@ -91,6 +91,8 @@ type State struct {
 	Failed []string
 	// LastFailure is zero if nothing has failed.
 	LastFailure Failure
+	// Reset is zero unless a factory reset is under way.
+	Reset Reset
 }
 
 // Factory is the state of a new device, with image confirmed in slot.

@@ -34,11 +34,15 @@ func (s State) Choose() (slot Slot, next State) {
 		s.Tries--
 		return s.Pending, s
 	default:
-		s = s.Fail(s.Pending, Cause{"tries-exhausted", "it used up its boot tries without being confirmed"})
+		cause := Cause{"tries-exhausted", "it used up its boot tries without being confirmed"}
+		if last := s.LastFailure; last.Code == "deadline" && last.Slot == s.Pending && last.Version == s.Slot(s.Pending).Version {
+			cause.Reason += ", and " + last.Reason
+		}
+		s = s.Fail(s.Pending, cause)
 	}
 	// Only an edit from outside leaves the active slot anything but good.
-	if spare, ok := s.Spare(); ok && s.Slot(s.Active).Status != Good && s.Slot(spare).Status == Good {
-		s.Active = spare
+	if s.Slot(s.Active).Status != Good && s.hasGoodSpare() {
+		s.Active = s.Active.Other()
 	}
 	return s.Active, s
 }
@@ -54,7 +58,8 @@ func (s State) Fail(slot Slot, cause Cause) State {
 	case slot != s.Active:
 	case ok:
 		s = s.endTrial()
-		s.Active, s.slot(spare).Status = spare, Good
+		// As if armed, the spare takes over the settings that were made since it last ran.
+		s.Active, s.slot(spare).Status, s.slot(spare).Armed = spare, Good, s.Generation+1
 	default:
 		return s
 	}
@@ -62,6 +67,21 @@ func (s State) Fail(slot Slot, cause Cause) State {
 		failed.Status = Bad
 	}
 	return s
+}
+
+// Abandon is Fail for a slot that is already running. The active one gives way only
+// to a good spare, so two damaged slots cannot send each other back and forth.
+func (s State) Abandon(slot Slot, cause Cause) State {
+	if slot == s.Active && !s.hasGoodSpare() {
+		cause.Reason += ", and it runs on because no confirmed slot can take its place"
+		return s.Record(slot, cause)
+	}
+	return s.Fail(slot, cause)
+}
+
+func (s State) hasGoodSpare() bool {
+	spare, ok := s.Spare()
+	return ok && s.Slot(spare).Status == Good
 }
 
 // Record sets LastFailure and changes nothing else.
@@ -78,7 +98,7 @@ func (s State) Vacate(booted Slot) (State, error) {
 	switch s.Status(booted) {
 	case Good:
 	case Pending:
-		return s, fmt.Errorf("%w: slot %s is still on trial: confirm it with `twinctl mark-good`, or reboot to roll back", ErrBusy, booted)
+		return s, fmt.Errorf("%w: slot %s is still on trial: confirm it with `twinctl mark-good`, or roll back with `twinctl mark-bad` and a reboot", ErrBusy, booted)
 	default:
 		return s, fmt.Errorf("%w: the booted slot %s is %s, and the other is the one to keep: reboot first", ErrBusy, booted, s.Status(booted))
 	}
@@ -144,15 +164,18 @@ func (s State) RaiseFloor(floor string) State {
 
 // Reject marks slot bad on request, and remembers its image. It refuses the last good slot.
 func (s State) Reject(slot Slot, cause Cause) (State, error) {
-	switch spare, ok := s.Spare(); {
+	switch {
 	case s.Status(slot) == Empty:
 		return s, fmt.Errorf("%w: slot %s is empty", ErrRefused, slot)
 	case s.Status(slot) == Bad:
 		return s, nil
-	case slot == s.Active && (!ok || s.Slot(spare).Status != Good):
+	case slot == s.Active && !s.hasGoodSpare():
 		return s, fmt.Errorf("%w: slot %s is the last confirmed slot that this device may boot: install and confirm another first", ErrRefused, slot)
 	}
-	return s.remember(slot).Fail(slot, cause), nil
+	// The settings may be why it is rejected, so the other slot keeps its own.
+	next := s.remember(slot).Fail(slot, cause)
+	next.slot(slot.Other()).Armed = s.Slot(slot.Other()).Armed
+	return next, nil
 }
 
 func (s State) endTrial() State {

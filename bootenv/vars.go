@@ -22,6 +22,8 @@ func (s State) vars() map[string]string {
 		"failure_version": s.LastFailure.Version,
 		"failure_code":    s.LastFailure.Code,
 		"failure_reason":  s.LastFailure.Reason,
+		"reset":           string(s.Reset.Phase),
+		"reset_keep":      strings.Join(s.Reset.Keep, ":"),
 	}
 	for name, slot := range map[string]SlotState{"a_": s.A, "b_": s.B} {
 		vars[name+"state"] = string(slot.Status)
@@ -70,6 +72,7 @@ func parseState(env map[string]string) (State, error) {
 		Generation: number("generation", 64),
 		Floor:      get("floor"),
 		Failed:     strings.FieldsFunc(get("failed"), func(r rune) bool { return r == ',' }),
+		Reset:      Reset{ResetPhase(get("reset")), strings.FieldsFunc(get("reset_keep"), func(r rune) bool { return r == ':' })},
 		LastFailure: Failure{
 			Slot:    Slot(get("failure_slot")),
 			Version: get("failure_version"),

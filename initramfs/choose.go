@@ -4,11 +4,15 @@ import (
 	"fmt"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/uboot"
 )
 
 // chooseSlot returns the slot to boot, mounted and checked. It falls back in the
 // same boot: from a trial to the active slot, and from that to its spare.
 func (b *boot) chooseSlot() (*slot, error) {
+	if entered, ok := b.cmdline.value(uboot.EnteredWord); ok {
+		return b.openEntered(bootenv.Slot(entered))
+	}
 	before := b.state
 	name, next := b.state.Choose()
 	if before.Pending != "" && next.Pending == "" {
@@ -44,7 +48,28 @@ func (b *boot) chooseSlot() (*slot, error) {
 		b.logFailure(b.state.Record(spareName, spareCause))
 	}
 	b.store(b.state.Record(name, cause))
+	if cause.Code == "kernel" {
+		b.kernel = nil
+		if active, _ := b.openSlot(name); active != nil {
+			b.note("slot %s runs on a kernel that is not its own: %s", name, cause.Reason)
+			return active, nil
+		}
+	}
 	return nil, fmt.Errorf("slot %s cannot run, and no confirmed slot can take its place", name)
+}
+
+// openEntered is the choice under a slot's own kernel. It neither counts nor
+// switches: on a failure it records why, and the reboot returns to the first stage.
+func (b *boot) openEntered(name bootenv.Slot) (*slot, error) {
+	if !name.Valid() || name != b.state.Pending && name != b.state.Active {
+		return nil, fmt.Errorf("this is the kernel of slot %s, which is not the one to boot", name)
+	}
+	s, cause := b.openSlot(name)
+	if s == nil {
+		b.store(b.state.Fail(name, cause))
+		return nil, fmt.Errorf("slot %s failed: %s", name, cause.Reason)
+	}
+	return s, nil
 }
 
 func (b *boot) logFailure(state bootenv.State) {

@@ -2,11 +2,17 @@ package initramfs
 
 import (
 	"errors"
+	"os"
+	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/superblock"
 )
+
+const checkLimit = 30 * time.Minute
 
 // mountData returns where the data partition is mounted, or "" if it cannot be.
 // It never formats: what is on a damaged partition may still be saved.
@@ -17,14 +23,77 @@ func (b *boot) mountData() string {
 		err = errors.New("the disk has no such partition")
 	}
 	if err == nil {
-		err = mountAt(b.info.Devices.Data, dataMount, superblock.Ext4, "errors=remount-ro", unix.MS_NOATIME)
-		if err != nil && mountAt(b.info.Devices.Data, dataMount, superblock.Ext4, "", unix.MS_RDONLY) == nil {
+		if err = b.mountDataWritable(); err != nil && b.runChecker() {
+			err = b.mountDataWritable()
+		}
+	}
+	if err == nil {
+		return dataMount
+	}
+	b.note("/data cannot be written, so changes stay in memory: %v: repair it with e2fsck, or erase it with `twinctl reset`", err)
+	// Even so it may show the user's settings. A journal cannot be replayed on a write-protected card.
+	for _, options := range []string{"errors=continue", "errors=continue,noload"} {
+		if b.info.Devices.Data != "" && mountAt(b.info.Devices.Data, dataMount, superblock.Ext4, options, unix.MS_RDONLY) == nil {
 			return dataMount
 		}
 	}
-	if err != nil {
-		b.note("/data cannot be used, so changes stay in memory: %v: repair it with e2fsck", err)
-		return ""
-	}
-	return dataMount
+	return ""
 }
+
+func (b *boot) mountDataWritable() error {
+	device, err := blockdev.Open(b.info.Devices.Data, os.O_RDONLY)
+	if err != nil {
+		return err
+	}
+	defer device.Close()
+	super, err := superblock.Read(device)
+	switch {
+	case err != nil:
+		return err
+	case super.HasErrors:
+		return errors.New("the kernel has found damage in it")
+	}
+	// With journal checksums, Linux 6.1 refuses a file system whose last commit block is torn.
+	if err := mountAt(b.info.Devices.Data, dataMount, superblock.Ext4, "errors=remount-ro,nojournal_checksum", unix.MS_NOATIME); err != nil {
+		return err
+	}
+	// The kernel leaves a last group unused if it is smaller than this.
+	const slack = 4 << 20
+	if b.conf.GrowData && super.Type == superblock.Ext4 && device.Size()-super.Size > slack {
+		b.supervisor.allow(checkLimit)
+		if err := growFilesystem(device.Size() / super.BlockSize); err != nil {
+			b.note("/data does not fill its partition: %v", err)
+		}
+	}
+	return nil
+}
+
+// growFilesystem leaves the work to the kernel, whose journal makes it safe under power cuts.
+func growFilesystem(blocks int64) error {
+	const resizeFS = 0x40086610
+	dir, err := os.Open(dataMount)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, dir.Fd(), resizeFS, uintptr(unsafe.Pointer(&blocks))); errno != 0 {
+		return errno
+	}
+	return nil
+}
+
+// runChecker runs e2fsck, if one was added to the initramfs.
+func (b *boot) runChecker() bool {
+	const checker = "/sbin/e2fsck"
+	if _, err := os.Stat(checker); err != nil {
+		return false
+	}
+	b.note("/data is damaged: running e2fsck")
+	b.supervisor.allow(checkLimit)
+	if err := runProgram(checkLimit, nil, checker, "-y", b.info.Devices.Data); err != nil {
+		logf(levelNotice, "e2fsck: %v", err) // Status 1 means that it repaired something.
+	}
+	return true
+}
+
+func isWritable(dir string) bool { return unix.Access(dir, unix.W_OK) == nil }

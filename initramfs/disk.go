@@ -14,11 +14,12 @@ import (
 	"github.com/twinboot/twinboot/internal/config"
 )
 
-// settleTime is how long a removable disk waits for a fixed one to turn up.
+// settleTime is how long to wait for a fixed disk after a removable one, and for
+// the data partition after the others.
 const settleTime = 2 * time.Second
 
 // findDisk waits for the boot disk. Its absence is no slot's fault, so it costs no try.
-func (b *boot) findDisk() error {
+func (b *boot) findDisk() (disk, error) {
 	pin, given := b.cmdline.value("twinboot.disk")
 	if !given {
 		pin = b.conf.Disk
@@ -29,26 +30,35 @@ func (b *boot) findDisk() error {
 	}
 	b.supervisor.allow(b.conf.DiskTimeout.Duration)
 	start, announced := time.Now(), false
-	var removableSince time.Time
+	var doubtSince time.Time
 	for {
+		b.modules.coldplug()
+		b.armWatchdog()
 		disks := scanDisks("/sys/block")
 		found, err := pickDisk(disks, b.conf.Partitions, pin)
+		if err != nil || found.removable {
+			readUnseenTables(disks)
+			found, err = pickDisk(disks, b.conf.Partitions, pin)
+		}
 		late := time.Since(start) >= b.conf.DiskTimeout.Duration
-		if err == nil && found.removable && pin == "" && !late {
-			if removableSince.IsZero() {
-				removableSince = time.Now()
+		if doubtful := found.removable && pin == "" || !found.has(b.conf.Partitions.Data); err == nil && doubtful && !late {
+			if doubtSince.IsZero() {
+				doubtSince = time.Now()
 			}
-			if time.Since(removableSince) < settleTime {
-				err = errors.New("only a removable disk so far")
+			if time.Since(doubtSince) < settleTime {
+				err = errors.New("more may yet appear")
 			}
+		}
+		if err == nil && found.tableUnseen {
+			err = repairTable(found)
 		}
 		if err == nil {
 			if b.info.Devices, err = found.devices(b.conf.Partitions); err == nil {
-				return nil
+				return found, nil
 			}
 		}
 		if late {
-			return fmt.Errorf("after %v: %w", b.conf.DiskTimeout, err)
+			return disk{}, fmt.Errorf("after %v: %w", b.conf.DiskTimeout, err)
 		}
 		if !announced && time.Since(start) > 3*time.Second {
 			announced = true

@@ -18,8 +18,7 @@ const (
 
 // logf writes one line to the kernel log, and sees that the console gets it once.
 func logf(level int, format string, args ...any) {
-	const longestRecord = 900
-	line := fmt.Sprintf("twinboot: %.*s\n", longestRecord, oneLine(fmt.Sprintf(format, args...)))
+	line := logLine(format, args...)
 	// Opened anew for each line, because the kernel limits the rate of each open file.
 	kmsg, err := os.OpenFile("/dev/kmsg", os.O_WRONLY, 0)
 	if err == nil {
@@ -30,6 +29,11 @@ func logf(level int, format string, args ...any) {
 	if consoleLevel, _ := strconv.Atoi(first); err != nil || level >= consoleLevel {
 		_, _ = os.Stderr.WriteString(line)
 	}
+}
+
+func logLine(format string, args ...any) string {
+	const longestRecord = 900
+	return fmt.Sprintf("twinboot: %.*s\n", longestRecord, oneLine(fmt.Sprintf(format, args...)))
 }
 
 func oneLine(s string) string { return text.Line(strings.ReplaceAll(s, "\n", "; ")) }

@@ -39,6 +39,10 @@ type boot struct {
 	modules    *modules
 	supervisor *supervisor
 	env        *envpart.Env
+	envFile    *os.File
+	// kernel is nil if no other kernel is to run.
+	kernel      kernelSwitch
+	dataMounted bool
 	// state is as it should be stored, even where storing it failed.
 	state bootenv.State
 	info  bootinfo.Info
@@ -47,6 +51,12 @@ type boot struct {
 // Main runs the boot, and never returns. Anywhere but as PID 1 of an initramfs,
 // it exits before it has changed anything.
 func Main() {
+	if len(os.Args) == 2 && os.Args[0] == guardName && os.Getppid() == 1 {
+		if err := runGuard(os.Args[1]); err != nil {
+			logf(levelError, "guard: %v", err)
+		}
+		os.Exit(0)
+	}
 	if inRAM, _ := mount.IsTmpRamfs("/"); os.Getpid() != 1 || !inRAM {
 		fmt.Fprintln(os.Stderr, "init: this program runs only as PID 1 of an archive made by `twinboot initramfs`")
 		os.Exit(1)
@@ -54,12 +64,12 @@ func Main() {
 	// A boot allocates little, and collecting it costs more than it frees.
 	debug.SetGCPercent(-1)
 	debug.SetMemoryLimit(24 << 20)
-	b := &boot{supervisor: supervise(), info: bootinfo.Info{Schema: 1}}
+	b := &boot{supervisor: supervise(nil), info: bootinfo.Info{Schema: 1}}
 	logf(levelError, "cannot boot: %v", recovering(b.run))
 	if !b.rescue() {
 		time.Sleep(failurePause)
 	}
-	reboot()
+	b.supervisor.reboot()
 }
 
 // recovering turns a panic into an error. A kernel whose PID 1 dies may hang for good.
@@ -80,7 +90,8 @@ func (b *boot) run() error {
 	if _, asked := b.cmdline.value("twinboot.rescue"); asked && !b.rescue() {
 		b.note("twinboot.rescue needs an initramfs built with --rescue")
 	}
-	if err := b.findDisk(); err != nil {
+	bootDisk, err := b.findDisk()
+	if err != nil {
 		return err
 	}
 	if err := b.loadState(); err != nil {
@@ -90,13 +101,33 @@ func (b *boot) run() error {
 	if err != nil {
 		return err
 	}
+	b.info.Slot, b.info.Version = slot.name, b.state.Slot(slot.name).Version
+	if slot.needsKernel {
+		logf(levelNotice, "entering the kernel of slot %s (%s)", slot.name, b.info.Version)
+		err := b.kernel.enter(slot)
+		if slot.name == b.state.Pending {
+			return err
+		}
+		b.note("slot %s runs on a kernel that is not its own: %v", slot.name, err)
+	}
+	if b.conf.GrowData {
+		if err := b.growDataPartition(bootDisk); err != nil {
+			b.note("the data partition does not fill the disk: %v", err)
+		}
+	}
 	if err := b.assembleRoot(slot); err != nil {
 		return err
 	}
+	if err := b.checkAfterShortBoots(slot); err != nil {
+		return err
+	}
+	b.leaveGuard(slot)
 	err = b.switchRoot(slot)
 	b.store(b.state.Fail(slot.name, bootenv.Cause{Code: "init", Reason: err.Error()}))
 	return err
 }
+
+func (b *boot) armWatchdog() { b.supervisor.arm(b.conf.Watchdog, b.conf.WatchdogTimeout.Duration) }
 
 func (b *boot) setUp() error {
 	for _, m := range []struct {

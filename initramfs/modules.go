@@ -18,11 +18,13 @@ type modules struct {
 	loaders map[string]func() error
 	// drivers returns once the board's modules have loaded, or failed to.
 	drivers func() error
+	// seenDevices belongs to coldplug.
+	seenDevices map[string]bool
 }
 
 // startModules begins to load what nearly every boot needs.
 func startModules(plan modplan.Plan, line cmdline) *modules {
-	m := &modules{plan: plan, cmdline: line, loaders: map[string]func() error{}}
+	m := &modules{plan: plan, cmdline: line, loaders: map[string]func() error{}, seenDevices: map[string]bool{}}
 	for name := range plan.Modules {
 		m.loaders[name] = sync.OnceValue(func() error { return m.insert(name) })
 	}

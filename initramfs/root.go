@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/u-root/u-root/pkg/mount"
 	"golang.org/x/sys/unix"
@@ -23,17 +24,24 @@ func (b *boot) assembleRoot(s *slot) error {
 	if err != nil {
 		logf(levelWarning, "this image's configuration is not used: %v", err)
 	}
+	own.Reset.Keep = slices.Concat(b.conf.Reset.Keep, own.Reset.Keep)
 	b.conf.Policy = own.Policy
 
 	plan := overlay.Plan{
-		Slot: slotMount, Data: b.mountData(), Memory: memoryMount, Root: newRoot,
+		Slot: slotMount, Memory: memoryMount, Root: newRoot,
 		Image: b.imageOf(s), Armed: b.state.Slot(s.name).Armed, Config: b.conf.Root,
-		Check: func(root string) error { return checkRunnable(inroot.Dir(root), s.init, 0) },
+		Check: func(root string) error { return initCheck{root: inroot.Dir(root)}.run(s.init, 0) },
 	}
 	// A slot whose image is unknown could be using any layer.
 	if other := b.state.Slot(s.name.Other()); other.Hash != "" || other.Status == bootenv.Empty {
 		plan.InUse = []string{plan.Image, other.Hash}
 	}
+	if b.state.Reset.Underway() {
+		plan.Data = b.resetData(plan)
+	} else {
+		plan.Data = b.mountData()
+	}
+	b.dataMounted = plan.Data != ""
 	if err := b.modules.load("overlay"); err != nil {
 		b.note("%v", err)
 	}
@@ -42,7 +50,7 @@ func (b *boot) assembleRoot(s *slot) error {
 	for _, note := range result.Notes {
 		b.note("%s", note)
 	}
-	b.info.Degraded, b.info.Uppers = result.Degraded, result.Uppers
+	b.info.Degraded, b.info.Uppers = result.Degraded || !isWritable(plan.Data), result.Uppers
 	return err
 }
 
@@ -70,7 +78,6 @@ func (b *boot) publish() error {
 // switchRoot returns only if the slot's init could not be started. It does not use
 // u-root's SwitchRoot, which drops init's arguments and environment.
 func (b *boot) switchRoot(s *slot) error {
-	b.info.Slot, b.info.Version = s.name, b.state.Slot(s.name).Version
 	if err := b.publish(); err != nil {
 		logf(levelError, "twinctl will not work: %v", err)
 	}

@@ -16,27 +16,34 @@ import (
 	"github.com/twinboot/twinboot/internal/inroot"
 )
 
-// findInit returns the program that root should start with, if the kernel could run it.
-func findInit(root string, line cmdline) (string, error) {
+// An initCheck finds out whether the kernel could run a program of some root.
+type initCheck struct {
+	root inroot.Dir
+	// readAll has dm-verity see each program whole, while a fault can still be recorded.
+	readAll bool
+}
+
+// find returns the program that the root should start with.
+func (c initCheck) find(line cmdline) (string, error) {
 	paths := config.InitPaths()
 	if path, _ := line.value("init"); path != "" {
 		paths = []string{path}
 	}
 	for _, path := range paths {
-		if outside, err := inroot.Dir(root).Path(path); err == nil {
+		if outside, err := c.root.Path(path); err == nil {
 			if _, err := os.Stat(outside); errors.Is(err, fs.ErrNotExist) {
 				continue
 			}
 		}
-		return path, checkRunnable(inroot.Dir(root), path, 0)
+		return path, c.run(path, 0)
 	}
 	return "", fmt.Errorf("it has no init: %s is missing", paths[0])
 }
 
-// checkRunnable follows a program to its interpreter, inside root.
-func checkRunnable(root inroot.Dir, name string, depth int) error {
+// run follows a program to its interpreter.
+func (c initCheck) run(name string, depth int) error {
 	const deepest = 5
-	interpreter, err := readInterpreter(root, name)
+	interpreter, err := c.readInterpreter(name)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%s is missing", name)
@@ -47,14 +54,14 @@ func checkRunnable(root inroot.Dir, name string, depth int) error {
 	case depth == deepest:
 		return fmt.Errorf("%s has too many interpreters", name)
 	}
-	if err := checkRunnable(root, interpreter, depth+1); err != nil {
+	if err := c.run(interpreter, depth+1); err != nil {
 		return fmt.Errorf("%s needs an interpreter, and %w", name, err)
 	}
 	return nil
 }
 
-func readInterpreter(root inroot.Dir, name string) (string, error) {
-	path, err := root.Path(name)
+func (c initCheck) readInterpreter(name string) (string, error) {
+	path, err := c.root.Path(name)
 	if err != nil {
 		return "", err
 	}
@@ -70,6 +77,11 @@ func readInterpreter(root inroot.Dir, name string) (string, error) {
 		return "", err
 	}
 	defer file.Close()
+	if c.readAll {
+		if _, err := io.Copy(io.Discard, file); err != nil {
+			return "", err
+		}
+	}
 	start := make([]byte, 256)
 	if _, err := file.ReadAt(start, 0); err != nil && !errors.Is(err, io.EOF) {
 		return "", err

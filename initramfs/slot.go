@@ -10,6 +10,7 @@ import (
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/devmapper"
 	"github.com/twinboot/twinboot/internal/superblock"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
@@ -18,6 +19,11 @@ import (
 type slot struct {
 	name   bootenv.Slot
 	device *blockdev.File
+	// node is the device to mount: the partition, or the verity mapping on it.
+	node    string
+	mapping *devmapper.Device
+	// needsKernel is true if it must be entered through its own kernel.
+	needsKernel bool
 	// head is nil for a confirmed slot whose trailer is damaged.
 	head *manifest.Head
 	// init is the path of its init program.
@@ -27,22 +33,27 @@ type slot struct {
 // openSlot mounts a slot and checks that it can run. If not, it undoes all that, and says why.
 func (b *boot) openSlot(name bootenv.Slot) (*slot, bootenv.Cause) {
 	b.supervisor.allow(0)
-	s := &slot{name: name}
+	s := &slot{name: name, node: b.slotDevice(name)}
 	for _, step := range []struct {
 		code string
 		run  func(*slot) error
 	}{
 		{"damaged", b.identify},
+		{"verity", b.mapVerity},
 		{"mount", b.mountSlot},
-		{"modules", b.checkModules},
 		{"init", func(s *slot) (err error) {
-			s.init, err = findInit(slotMount, b.cmdline)
+			s.init, err = initCheck{root: slotMount, readAll: b.conf.Verity}.find(b.cmdline)
 			return err
 		}},
+		{"kernel", b.checkKernel},
 	} {
 		if err := recovering(func() error { return step.run(s) }); err != nil {
+			cause := bootenv.Cause{Code: step.code, Reason: oneLine(err.Error())}
+			if isCorrupt(s.mapping) {
+				cause = bootenv.Cause{Code: "verity", Reason: "dm-verity found a block that differs from the signed image: " + cause.Reason}
+			}
 			s.close()
-			return nil, bootenv.Cause{Code: step.code, Reason: oneLine(err.Error())}
+			return nil, cause
 		}
 	}
 	return s, bootenv.Cause{}
@@ -50,7 +61,11 @@ func (b *boot) openSlot(name bootenv.Slot) (*slot, bootenv.Cause) {
 
 // close leaves the slot ready for an install.
 func (s *slot) close() {
-	_ = unix.Unmount(slotMount, unix.MNT_DETACH)
+	_ = unix.Unmount(slotMount, 0)
+	if s.mapping != nil {
+		_ = s.mapping.Remove()
+		_ = s.mapping.Control.Close()
+	}
 	if s.device != nil {
 		_ = s.setReadOnly(0)
 		_ = s.device.Close()
@@ -64,7 +79,7 @@ func (s *slot) setReadOnly(on int) error {
 // identify checks that the slot holds what the state says. If the newer copy of
 // the state has rotted, the older one may not know of an install that began since.
 func (b *boot) identify(s *slot) (err error) {
-	if s.device, err = blockdev.Open(b.slotDevice(s.name), os.O_RDONLY); err != nil {
+	if s.device, err = blockdev.Open(s.node, os.O_RDONLY); err != nil {
 		return err
 	}
 	known := b.state.Slot(s.name)
@@ -103,11 +118,16 @@ func (b *boot) mountSlot(s *slot) error {
 	if super.Type == superblock.Ext4 && super.HasJournal {
 		options = "noload"
 	}
-	return mountAt(b.slotDevice(s.name), slotMount, super.Type, options, unix.MS_RDONLY)
+	return mountAt(s.node, slotMount, super.Type, options, unix.MS_RDONLY)
 }
 
-// checkModules catches an install that did not know the kernel, as into a card in a reader.
-func (b *boot) checkModules(s *slot) error {
+// checkKernel prepares the slot's own kernel, or checks its modules against the running
+// one. An install into a card in a reader may not have known that.
+func (b *boot) checkKernel(s *slot) (err error) {
+	if b.kernel != nil {
+		s.needsKernel, err = b.kernel.prepare(s)
+		return err
+	}
 	if s.name != b.state.Pending || s.head == nil {
 		return nil
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/envpart"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
@@ -22,7 +23,9 @@ func (b *boot) loadState() error {
 			return err
 		}
 	}
-	b.env = envpart.New(file)
+	b.env, b.envFile = envpart.New(file), file.OS()
+	b.env.Loader = b.conf.Kernel == config.KernelLoader
+	b.kernel = b.kernelSwitch()
 	var warnings []string
 	if b.state, warnings, err = b.env.Load(); err != nil {
 		return b.rebuildState(err)
@@ -39,6 +42,9 @@ func (b *boot) store(next bootenv.State) bool {
 		return true
 	}
 	stored, err := b.env.Update(func(old bootenv.State) (bootenv.State, error) {
+		if old.Generation > b.state.Generation {
+			return old, errors.New("it is newer than the one that could be read before")
+		}
 		next.Generation = old.Generation
 		return next, nil
 	})
@@ -54,23 +60,24 @@ func (b *boot) store(next bootenv.State) bool {
 // was confirmed, or it could not have installed the newer, which goes on trial.
 func (b *boot) rebuildState(cause error) error {
 	logf(levelWarning, "%v: verifying the slots", cause)
-	type survivor struct {
-		name bootenv.Slot
-		trailer.Trailer
-		image bootenv.Image
-	}
-	var whole []survivor
+	var whole, unsigned []survivor
 	var problems error
 	for _, name := range []bootenv.Slot{bootenv.A, bootenv.B} {
-		t, image, err := b.verifyWhole(name)
-		if err != nil {
+		switch s, err := b.verifyWhole(name); {
+		case err != nil:
 			problems = errors.Join(problems, fmt.Errorf("slot %s: %w", name, err))
-			continue
+		case s.signed:
+			whole = append(whole, s)
+		default:
+			unsigned = append(unsigned, s)
 		}
-		whole = append(whole, survivor{name, t, image})
+	}
+	// Installed by hash alone, these are as good as any slot is on an ordinary boot without verity.
+	if len(whole) == 0 && !b.conf.Verity {
+		whole = unsigned
 	}
 	if len(whole) == 0 {
-		return fmt.Errorf("the boot state is lost, and no slot verifies: %w", problems)
+		return fmt.Errorf("the boot state is lost, and no slot verifies: %w", cmp.Or(problems, errors.New("none is signed by a trusted key")))
 	}
 	slices.SortStableFunc(whole, func(x, y survivor) int { return cmp.Compare(x.Generation, y.Generation) })
 	oldest, newest := whole[0], whole[len(whole)-1]
@@ -92,21 +99,30 @@ func (b *boot) rebuildState(cause error) error {
 	return nil
 }
 
-func (b *boot) verifyWhole(name bootenv.Slot) (trailer.Trailer, bootenv.Image, error) {
+// A survivor is a slot that matches its trailer.
+type survivor struct {
+	trailer.Trailer
+	name   bootenv.Slot
+	image  bootenv.Image
+	signed bool
+}
+
+func (b *boot) verifyWhole(name bootenv.Slot) (s survivor, err error) {
 	device, err := blockdev.Open(b.slotDevice(name), os.O_RDONLY)
 	if err != nil {
-		return trailer.Trailer{}, bootenv.Image{}, err
+		return s, err
 	}
 	defer device.Close()
-	t, err := trailer.Read(device)
-	if err != nil {
-		return t, bootenv.Image{}, err
+	if s.Trailer, err = trailer.Read(device); err != nil {
+		return s, err
 	}
-	head, err := t.Trusted(b.conf.Compatible, b.conf.Keys)
+	head, err := s.Manifest()
 	if err != nil {
-		return t, bootenv.Image{}, err
+		return s, err
 	}
-	return t, trailer.Image(head), trailer.CheckImage(context.Background(), device, head.Root(), false, func(int64) { b.supervisor.allow(0) })
+	_, distrust := s.Trusted(b.conf.Compatible, b.conf.Keys)
+	s.name, s.image, s.signed = name, trailer.Image(head), distrust == nil
+	return s, trailer.CheckImage(context.Background(), device, head.Root(), b.conf.Verity, func(int64) { b.supervisor.allow(0) })
 }
 
 func (b *boot) slotDevice(name bootenv.Slot) string {

@@ -18,6 +18,8 @@ type disk struct {
 	path       string
 	removable  bool
 	partitions []partition
+	// tableUnseen is true if those are ones that the kernel has not found.
+	tableUnseen bool
 }
 
 type partition struct {
@@ -32,6 +34,15 @@ func (d disk) find(ref config.Partition) *partition {
 		return &d.partitions[i]
 	}
 	return nil
+}
+
+// has reports whether a partition is there yet, on this disk or by its path.
+func (d disk) has(ref config.Partition) bool {
+	if !ref.IsPath() {
+		return d.find(ref) != nil
+	}
+	_, err := os.Stat(string(ref))
+	return err == nil
 }
 
 // isAt matches the disk's node, or any run of whole names in its path.

@@ -86,14 +86,15 @@ func (r recorded) list(dir string) (names []string, _ error) {
 	return names, nil
 }
 
-func recordDefaults(to, slot string) error {
+// recordDefaults leaves the identity files out, so that a merge takes them for the user's.
+func recordDefaults(to, slot string, identity []string) error {
 	record := recorded{}
 	err := filepath.WalkDir(filepath.Join(slot, "etc"), func(name string, _ fs.DirEntry, err error) error {
 		var f *file
 		if err == nil {
 			f, err = lstat(name)
 		}
-		if err == nil {
+		if err == nil && !slices.Contains(identity, name[len(slot):]) {
 			record[name[len(slot):]], err = f.fingerprint()
 		}
 		return err

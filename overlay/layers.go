@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -29,19 +30,25 @@ type layers struct {
 	Merged map[string]uint64 `json:"merged"`
 }
 
-// openLayers takes a missing or damaged index for an empty one. No layer is
-// emptied for that, since only a merge empties one.
-func openLayers(data string) *layers {
+// openLayers takes a missing or malformed index for an empty one. It fails if the
+// index cannot be read, because going on would skip a merge for good.
+func openLayers(data string) (*layers, error) {
 	l := &layers{data: data}
-	if raw, err := os.ReadFile(filepath.Join(data, indexFile)); err != nil || json.Unmarshal(raw, l) != nil || l.Merged == nil {
+	raw, err := os.ReadFile(filepath.Join(data, indexFile))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	if json.Unmarshal(raw, l) != nil || l.Merged == nil {
 		l.Last, l.Merged = "", map[string]uint64{}
 	}
-	return l
+	return l, nil
 }
 
-func (l *layers) dir(image string) string {
-	return filepath.Join(l.data, layersDir, filepath.Clean("/"+image))
+func layerDir(data, image string) string {
+	return filepath.Join(data, layersDir, filepath.Clean("/"+image))
 }
+
+func (l *layers) dir(image string) string { return layerDir(l.data, image) }
 
 // mergeSource returns the layer whose /etc this boot of image must carry over, if any.
 func (l *layers) mergeSource(image string, armed uint64) string {
@@ -54,7 +61,8 @@ func (l *layers) mergeSource(image string, armed uint64) string {
 
 // enter prepares an image's layer and makes it the one in use. Writing the index
 // commits that. Until then the source stays as it is, so the next boot starts again.
-func (l *layers) enter(image string, armed uint64, slot string) (dir string, err error) {
+func (l *layers) enter(plan Plan) (dir string, err error) {
+	image, armed, slot := plan.Image, plan.Armed, plan.Slot
 	dir = l.dir(image)
 	if merged, known := l.Merged[image]; known && merged == armed && l.Last == image {
 		return dir, nil
@@ -63,19 +71,23 @@ func (l *layers) enter(image string, armed uint64, slot string) (dir string, err
 	if err := makeDirLike(upper, slot); err != nil {
 		return "", err
 	}
+	identity := identityFiles(slot, plan.Config.Identity)
 	if _, err := os.Stat(filepath.Join(dir, defaultsFile)); err != nil {
 		// The next merge needs these, and by then this slot may hold another image.
-		if err := recordDefaults(filepath.Join(dir, defaultsFile), slot); err != nil {
+		if err := recordDefaults(filepath.Join(dir, defaultsFile), slot, identity); err != nil {
 			return "", err
 		}
 	}
 	if source := l.mergeSource(image, armed); source != "" {
-		if err := os.RemoveAll(filepath.Join(upper, "etc")); err != nil {
+		if err := setEtcAside(dir, l.Merged[image]); err != nil {
 			return "", err
 		}
 		if err := mergeEtc(source, upper, slot); err != nil {
 			return "", errors.Join(err, os.RemoveAll(filepath.Join(upper, "etc")))
 		}
+	}
+	if err := adopt(upper, slot, identity); err != nil {
+		return "", err
 	}
 	if err := syncFS(l.data); err != nil {
 		return "", err
@@ -94,6 +106,21 @@ func (l *layers) enter(image string, armed uint64, slot string) (dir string, err
 		*l = next
 	}
 	return dir, err
+}
+
+// setEtcAside empties a layer's /etc for a merge. What the layer had until then is
+// kept, under a name that a merge which starts again does not take for its own.
+func setEtcAside(dir string, merged uint64) error {
+	etc, aside := filepath.Join(dir, "upper/etc"), filepath.Join(dir, "replaced", strconv.FormatUint(merged, 10))
+	if _, err := os.Stat(aside); err != nil {
+		if err := errors.Join(os.RemoveAll(filepath.Dir(aside)), os.Mkdir(filepath.Dir(aside), 0o700)); err != nil {
+			return err
+		}
+		if err := os.Rename(etc, aside); !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return os.RemoveAll(etc)
 }
 
 // removeUnused removes the layers that neither a slot nor a coming merge needs.

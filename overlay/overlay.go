@@ -89,7 +89,11 @@ func (a *assembly) mountRoot() error {
 	switch {
 	case a.Data == "":
 	case a.Config.Overlay == config.OverlayPersistent:
-		layers := openLayers(a.Data)
+		layers, err := openLayers(a.Data)
+		if err != nil {
+			a.degrade("cannot use the layers on /data: %v", err)
+			break
+		}
 		if err := layers.removeUnused(a.InUse); err != nil {
 			a.note("old layers stay on /data: %v", err)
 		}
@@ -121,7 +125,7 @@ func (a *assembly) mountPersistent(layers *layers) error {
 	if err := checkRoom(a.Data); err != nil {
 		return err
 	}
-	dir, err := layers.enter(a.Image, a.Armed, a.Slot)
+	dir, err := layers.enter(a.Plan)
 	if err != nil {
 		return err
 	}

@@ -47,6 +47,24 @@ func (a *assembly) mountPersistentPaths() {
 			a.degrade("%s does not persist: %v", path, err)
 		}
 	}
+	if a.Data != "" {
+		a.noteHiddenFiles(paths)
+	}
+}
+
+// noteHiddenFiles tells of files that an earlier release kept in a path that this one does not.
+func (a *assembly) noteHiddenFiles(paths []string) {
+	root := filepath.Join(a.Data, persistDir, "upper")
+	_ = filepath.WalkDir(root, func(file string, entry fs.DirEntry, err error) error {
+		switch name := file[len(root):]; {
+		case err != nil || slices.Contains(paths, name):
+			return fs.SkipDir
+		case entry.Type().IsRegular():
+			a.note("%s is hidden, with all beside it, because its path no longer persists: it is in /data/%s/upper", name, persistDir)
+			return fs.SkipAll
+		}
+		return nil
+	})
 }
 
 func within(path, dir string) bool { return strings.HasPrefix(path+"/", dir+"/") }
@@ -75,6 +93,12 @@ func (a *assembly) mountPersistentPath(path, name string) error {
 		// An overlay and no bind mount, so that whiteouts from other images stay hidden.
 		lower = filepath.Join(a.Memory+"-empty", name)
 		if err := os.MkdirAll(lower, 0o755); err != nil {
+			return err
+		}
+	}
+	// A path that has only now become persistent starts with what the root's layer has there.
+	if own := filepath.Join(a.Uppers["/"], path); a.Uppers["/"] != "" && isDir(own) {
+		if err := makeLike(upper, own, true); err != nil {
 			return err
 		}
 	}

@@ -5,14 +5,15 @@ set -eu
 
 demo="qemu-system-arm qemu-system-x86 e2fsprogs squashfs-tools kmod debian-archive-keyring debootstrap ca-certificates"
 unit="e2fsprogs squashfs-tools erofs-utils libubootenv-tool u-boot-tools cryptsetup-bin gdisk fdisk dosfstools mtools openssl zstd"
-test="$demo $unit shellcheck cpio xz-utils"
+test="$demo $unit shellcheck cpio xz-utils mmdebstrap uidmap"
 
 case ${1-} in
 demo) wanted=$demo ;;
 unit) wanted=$unit ;;
 test) wanted=$test ;;
+bench) wanted=$test ;;
 *)
-	echo "usage: $0 demo|unit|test" >&2
+	echo "usage: $0 demo|unit|test|bench" >&2
 	exit 2
 	;;
 esac

@@ -47,8 +47,9 @@ type Device struct {
 	// slotKeys are the keys that it lists, if any.
 	slotKeys keys.Set
 
-	// boot is zero for a disk.
+	// boot and bootDir are zero for a disk.
 	boot          bootinfo.Info
+	bootDir       string
 	kernelRelease string
 
 	env      *envpart.Env
@@ -72,6 +73,8 @@ func Open(options Options) (*Device, error) {
 		}
 		return nil, errors.Join(err, d.Close())
 	}
+	// A disk may be opened without its configuration.
+	d.env.Loader = d.baked.Kernel == config.KernelLoader || options.Disk != "" && d.env.Hint().Valid()
 	return d, nil
 }
 
@@ -92,8 +95,8 @@ func (d *Device) openRunning(options Options, flags int) error {
 	if err != nil {
 		return err
 	}
-	d.boot, d.baked = info, baked.Config
-	d.config, d.configErr = config.Layer(inroot.Dir(filepath.Join(dir, bootinfo.SlotDir)).ReadFile, config.Path, d.baked)
+	d.boot, d.bootDir, d.baked = info, dir, baked.Config
+	d.config, d.configErr = config.Layer(inroot.Dir(d.slotDir()).ReadFile, config.Path, d.baked)
 	if d.config.SetsKeys {
 		d.slotKeys = d.config.Keys
 	}

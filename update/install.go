@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
-	"strings"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/bundle"
@@ -79,6 +77,9 @@ func (d *Device) Install(ctx context.Context, source io.Reader, options InstallO
 	if err != nil {
 		return Installed{}, err
 	}
+	if _, err := reader.SignedBy(chain.Follow(d.baked.Keys)); err != nil && d.baked.Verity {
+		return Installed{}, fmt.Errorf("with a verified root, init would not boot this: %w", err)
+	}
 	if err := d.admit(reader.Head, state, trailer.Capacity(target.Size()), options); err != nil {
 		return Installed{}, fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
 	}
@@ -91,7 +92,7 @@ func (d *Device) Install(ctx context.Context, source io.Reader, options InstallO
 
 	result := Installed{Slot: booted.Other(), Version: reader.Version, Tries: d.config.Tries}
 	result.Written, err = slotwriter.Job{
-		Slot: target, Bundle: reader,
+		Slot: target, Bundle: reader, WithTree: d.baked.Verity,
 		Trailer: trailer.Trailer{Chain: chain, Generation: state.Generation + 1, Floor: state.Floor},
 		Vacate: func() error {
 			_, err := d.env.Update(vacate)
@@ -168,10 +169,6 @@ func (d *Device) admit(head *manifest.Head, state bootenv.State, capacity int64,
 		return fmt.Errorf("version %s is not newer than the booted %s: use --allow-downgrade to install it anyway", head.Version, running)
 	case state.HasFailed(root.Hash.String()) && !options.Force:
 		return fmt.Errorf("the image in version %s failed before on this device: use --force to try it again", head.Version)
-	case root.Contents == nil:
-		return nil
-	case d.baked.Filesystems != nil && !slices.Contains(d.baked.Filesystems, root.Contents.Filesystem):
-		return fmt.Errorf("the image is %s, and this device's initramfs mounts only %s", root.Contents.Filesystem, strings.Join(d.baked.Filesystems, ", "))
 	}
-	return root.Contents.CheckModules(d.kernelRelease)
+	return d.baked.CheckImage(root.Contents, d.kernelRelease)
 }

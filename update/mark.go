@@ -24,29 +24,30 @@ func ParseTarget(name string) (Target, error) {
 	return "", fmt.Errorf("%q is not a slot: use booted, other, A or B", name)
 }
 
+type transition func(bootenv.State, bootenv.Slot) (bootenv.State, error)
+
 // mark applies a change to one slot.
-func (d *Device) mark(target Target, change func(bootenv.State, bootenv.Slot) (bootenv.State, error)) (bootenv.Slot, error) {
-	target, err := ParseTarget(string(target))
-	if err != nil {
-		return "", err
+func (d *Device) mark(target Target, change transition) (bootenv.Slot, error) {
+	_, slot, err := d.resolve(target)
+	if err == nil {
+		_, err = d.env.Update(func(s bootenv.State) (bootenv.State, error) { return change(s, slot) })
 	}
-	state, _, err := d.load()
-	if err != nil {
-		return "", err
-	}
-	slot := d.resolve(target, state)
-	_, err = d.env.Update(func(s bootenv.State) (bootenv.State, error) { return change(s, slot) })
 	return slot, err
 }
 
-func (d *Device) resolve(target Target, state bootenv.State) bootenv.Slot {
+func (d *Device) resolve(target Target) (bootenv.State, bootenv.Slot, error) {
+	target, err := ParseTarget(string(target))
+	if err != nil {
+		return bootenv.State{}, "", err
+	}
+	state, _, err := d.load()
 	switch target {
 	case "booted":
-		return d.booted(state)
+		return state, d.booted(state), err
 	case "other":
-		return d.booted(state).Other()
+		return state, d.booted(state).Other(), err
 	}
-	return bootenv.Slot(target)
+	return state, bootenv.Slot(target), err
 }
 
 // MarkGood confirms the booted slot. It refuses any other.
@@ -64,43 +65,43 @@ func (d *Device) MarkGood(target Target) (bootenv.Slot, error) {
 	})
 }
 
-// MarkBad keeps a slot from booting. It refuses the last confirmed one.
-func (d *Device) MarkBad(target Target) (bootenv.Slot, error) {
-	return d.mark(target, func(s bootenv.State, slot bootenv.Slot) (bootenv.State, error) {
+// MarkBad keeps a slot from booting. It refuses the last confirmed one, and the
+// active one unless the other still verifies, since that would boot with no trial.
+func (d *Device) MarkBad(ctx context.Context, target Target) (bootenv.Slot, error) {
+	return d.markVerified(ctx, target, func(s bootenv.State, slot bootenv.Slot) (bootenv.State, error) {
 		return s.Reject(slot, bootenv.Cause{Code: "marked-bad", Reason: "it was marked bad"})
 	})
 }
 
 // MarkActive verifies a slot whole, and makes it the next to boot, on trial.
 func (d *Device) MarkActive(ctx context.Context, target Target) (bootenv.Slot, error) {
-	target, err := ParseTarget(string(target))
-	if err != nil {
-		return "", err
-	}
+	return d.markVerified(ctx, target, func(s bootenv.State, slot bootenv.Slot) (bootenv.State, error) {
+		return s.Arm(slot, d.config.Tries)
+	})
+}
+
+// markVerified is mark for a change that may send the next boot to the idle slot.
+func (d *Device) markVerified(ctx context.Context, target Target, change transition) (bootenv.Slot, error) {
 	unlock, err := d.env.LockSlots()
 	if err != nil {
 		return "", err
 	}
 	defer unlock()
-	state, _, err := d.load()
+	state, slot, err := d.resolve(target)
 	if err != nil {
 		return "", err
 	}
-	slot := d.resolve(target, state)
-	if _, err := state.Arm(slot, d.config.Tries); err != nil {
+	next, err := change(state, slot)
+	if idle := state.Active.Other(); err == nil && (next.Active == idle || next.Pending == idle) {
+		err = d.verifySlot(ctx, idle, state.Slot(idle).Hash)
+	}
+	if err != nil {
 		return slot, err
 	}
-	if slot != state.Active {
-		if err := d.verifySlot(ctx, slot, state.Slot(slot).Hash); err != nil {
-			return slot, err
-		}
-	}
-	return d.mark(Target(slot), func(s bootenv.State, slot bootenv.Slot) (bootenv.State, error) {
-		return s.Arm(slot, d.config.Tries)
-	})
+	return d.mark(Target(slot), change)
 }
 
-// verifySlot needs no keys if the state has the image's hash: the install checked who signed that.
+// verifySlot needs keys only where init does, or the state lacks the image's hash: the install checked who signed that.
 func (d *Device) verifySlot(ctx context.Context, slot bootenv.Slot, hash string) error {
 	device, release, err := d.openSlot(slot, os.O_RDONLY)
 	if err != nil {
@@ -113,7 +114,7 @@ func (d *Device) verifySlot(ctx context.Context, slot bootenv.Slot, hash string)
 			return err
 		}
 		head, err := t.Manifest()
-		if hash == "" {
+		if hash == "" || d.baked.Verity {
 			head, err = t.Trusted(d.baked.Compatible, d.baked.Keys)
 		}
 		if err != nil {
@@ -122,7 +123,7 @@ func (d *Device) verifySlot(ctx context.Context, slot bootenv.Slot, hash string)
 		if hash != "" && hash != head.Root().Hash.String() {
 			return errors.New("it holds another image than the one that was installed")
 		}
-		return trailer.CheckImage(ctx, device, head.Root(), false, func(int64) {})
+		return trailer.CheckImage(ctx, device, head.Root(), d.baked.Verity, func(int64) {})
 	}
 	if err := check(); err != nil && ctx.Err() == nil {
 		return fmt.Errorf("%w: slot %s does not verify: %s: install a bundle again", bootenv.ErrRefused, slot, err.Error())

@@ -19,6 +19,8 @@ type Status struct {
 	Slots       map[bootenv.Slot]SlotStatus `json:"slots"`
 	Floor       string                      `json:"floor,omitempty"`
 	LastFailure *Failure                    `json:"last_failure"`
+	// ResetPending is true if the next boot destroys all user data.
+	ResetPending bool `json:"reset_pending"`
 	// Degraded is true if writes that should last go to memory.
 	Degraded bool     `json:"degraded"`
 	Warnings []string `json:"warnings"`
@@ -48,7 +50,7 @@ func (d *Device) Status() (Status, error) {
 	status := Status{
 		Schema: 1, Compatible: d.baked.Compatible, Booted: d.booted(state), Active: state.Active,
 		Tries: state.Tries, Generation: state.Generation, Slots: map[bootenv.Slot]SlotStatus{}, Floor: state.Floor,
-		Degraded: d.boot.Degraded, Warnings: append([]string{}, slices.Concat(warnings, d.boot.Notes, d.config.Ignored)...),
+		ResetPending: state.Reset.Underway(), Degraded: d.boot.Degraded, Warnings: append([]string{}, slices.Concat(warnings, d.boot.Notes, d.config.Ignored)...),
 	}
 	if d.configErr != nil {
 		status.Warnings = append(status.Warnings, "this image's configuration is not used: "+d.configErr.Error())

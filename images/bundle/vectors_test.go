@@ -3,6 +3,7 @@ package bundle
 import (
 	"bytes"
 	"crypto"
+	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
@@ -77,7 +78,27 @@ func makeVectors(t *testing.T) map[string][]byte {
 		return bad
 	}
 	with := func(change func(*draft)) []byte { return redraft(t, good, change) }
+	reworded := func(old, replacement string) []byte {
+		bad := bytes.Replace(with(func(d *draft) { d.Floor = "0.0000" }), []byte(old), []byte(replacement), 1)
+		size := binary.LittleEndian.Uint32(bad[8:])
+		sum := sha256.Sum256(bad[16:][:size])
+		copy(bad[16+size+36:], ed25519.Sign(testPrivate, append([]byte("twinboot bundle\x00"), sum[:]...)))
+		binary.LittleEndian.PutUint32(bad[16+size+100:], crc32.ChecksumIEEE(bad[:16+size+100]))
+		return bad
+	}
 	return map[string][]byte{
+		"ok-unknown-field":         reworded(`"floor":"0.0000"`, `"future":[1,2,3]`),
+		"damaged-name-repeats":     reworded(`"floor":"0.0000"`, `"version":"9.00"`),
+		"damaged-name-in-capitals": reworded(`"floor":"0.0000"`, `"Version":"9.00"`),
+		"ok-no-piece-lists": with(func(d *draft) {
+			var data []byte
+			for i := range d.segments {
+				s := &d.segments[i]
+				part := d.data[s.offset+s.listSize:][:s.dataSize]
+				s.offset, s.listSize, data = int64(len(data)), 0, append(data, part...)
+			}
+			d.data, d.Root().DataSize = data, int64(len(data))
+		}),
 		"ok-plain":                    good,
 		"ok-second-signature":         with(func(d *draft) { d.signers = []crypto.Signer{stranger, testPrivate} }),
 		"notbundle-empty":             {},

@@ -3,15 +3,18 @@ package disk
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
+	"reflect"
 	"strings"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/initramfs/archive"
 	"github.com/twinboot/twinboot/internal/arch"
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/blockdev"
@@ -38,13 +41,15 @@ type Options struct {
 	SlotSize, DataSize int64
 	// SectorSize is 512 or 4096.
 	SectorSize int64
+	// MBR replaces the GPT, for a boot ROM that needs one.
+	MBR bool
 	// Warn, if set, hears of what may be a mistake.
 	Warn func(string)
 }
 
 // Build writes a sparse disk image to path, with the bundle confirmed in slot A.
 func Build(ctx context.Context, path string, o Options) error {
-	if err := o.check(); err != nil {
+	if err := o.Check(); err != nil {
 		return err
 	}
 	conf, err := config.Load(o.Config)
@@ -53,6 +58,9 @@ func Build(ctx context.Context, path string, o Options) error {
 	}
 	files, release, err := o.bootFiles()
 	if err != nil {
+		return err
+	}
+	if conf, err = o.matchInitramfs(conf); err != nil {
 		return err
 	}
 	source, err := os.Open(o.Bundle)
@@ -68,6 +76,18 @@ func Build(ctx context.Context, path string, o Options) error {
 		return fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
 	}
 	l := newLayout(o, fatSize(files, o.SectorSize))
+	if o.MBR && (o.SectorSize != 512 || l.size > 2<<40) {
+		return errors.New("an MBR disk has sectors of 512 bytes, and at most 2 TiB")
+	}
+	script := uboot.Script{Arch: o.Arch, Cmdline: o.cmdline()}
+	if conf.Kernel == config.KernelLoader {
+		script.Loader = l.loader()
+	}
+	scriptImage, err := script.Image()
+	if err != nil {
+		return err
+	}
+	files = append(files, bootFile{uboot.ScriptFile, scriptImage})
 
 	return atomicfile.Create(path, 0o644, func(file *os.File) error {
 		if err := file.Truncate(l.size); err != nil {
@@ -83,11 +103,12 @@ func Build(ctx context.Context, path string, o Options) error {
 		if err != nil {
 			return err
 		}
-		return fill(ctx, parts, reader, release)
+		return fill(ctx, parts, conf, reader, release)
 	})
 }
 
-func (o Options) check() error {
+// Check reports a mistake in the options that are not files.
+func (o Options) Check() error {
 	const limit = 8 << 40
 	switch {
 	case o.SectorSize != 512 && o.SectorSize != 4096:
@@ -97,7 +118,39 @@ func (o Options) check() error {
 	case o.SlotSize <= 0 || o.SlotSize > limit:
 		return fmt.Errorf("the slot size is %s: use the size of the largest image that you will ship", text.Size(o.SlotSize))
 	}
-	return arch.Check(o.Arch)
+	_, err := uboot.Script{Cmdline: o.Cmdline}.Text()
+	return cmp.Or(arch.Check(o.Arch), err)
+}
+
+// matchInitramfs returns the configuration that the device will really have. With
+// a stale one it would boot well, and then refuse every update.
+func (o Options) matchInitramfs(conf config.Config) (config.Config, error) {
+	content, err := os.ReadFile(o.Initramfs)
+	if err != nil {
+		return conf, err
+	}
+	var baked config.File
+	readFile, err := archive.Open(content)
+	if err == nil {
+		baked, err = config.Read(readFile, config.Path, config.Default())
+	}
+	if err != nil {
+		o.warn(o.Initramfs + " does not look like an archive made by `twinboot initramfs`")
+		return conf, nil //nolint:nilerr // It may have been repacked.
+	}
+	if len(conf.Filesystems) == 0 {
+		conf.Filesystems = baked.Filesystems
+	}
+	if !reflect.DeepEqual(conf.Board, baked.Board) || !conf.Keys.Equal(baked.Keys) {
+		return conf, fmt.Errorf("%s was built with other keys or board settings than %s has: build it again", o.Initramfs, o.Config)
+	}
+	return conf, nil
+}
+
+func (o Options) warn(message string) {
+	if o.Warn != nil {
+		o.Warn(message)
+	}
 }
 
 func (o Options) admit(reader *bundle.Reader, conf config.Config, kernelRelease string) error {
@@ -106,18 +159,16 @@ func (o Options) admit(reader *bundle.Reader, conf config.Config, kernelRelease 
 		return fmt.Errorf("the bundle is for %q, and the configuration for %q", reader.Compatible, conf.Compatible)
 	case root.Size > o.SlotSize:
 		return fmt.Errorf("the image is too large: it has %s, and the slot holds %s: raise --slot-size", text.Size(root.Size), text.Size(o.SlotSize))
+	case root.Contents == nil:
+		o.warn("the bundle's image is not ext4, squashfs or erofs, so this disk will not boot")
+		return nil
 	default:
-		return root.Contents.CheckModules(kernelRelease)
+		return conf.CheckImage(root.Contents, kernelRelease)
 	}
 }
 
-// bootFiles returns the boot partition's files, and its kernel's release if that is known.
+// bootFiles returns the boot partition's files but for the script, and its kernel's release if that is known.
 func (o Options) bootFiles() (files []bootFile, release string, err error) {
-	script, err := uboot.Script{Arch: o.Arch, Cmdline: o.cmdline(), DeviceTree: o.DeviceTree != ""}.Image()
-	if err != nil {
-		return nil, "", err
-	}
-	files = []bootFile{{uboot.ScriptFile, script}}
 	for _, source := range [][2]string{{uboot.KernelFile, o.Kernel}, {uboot.InitramfsFile, o.Initramfs}, {uboot.DeviceTreeFile, o.DeviceTree}} {
 		name, path := source[0], source[1]
 		if path == "" && name == uboot.DeviceTreeFile {
@@ -136,8 +187,8 @@ func (o Options) bootFiles() (files []bootFile, release string, err error) {
 			if kernel.Arch != "" && kernel.Arch != o.Arch {
 				return nil, "", fmt.Errorf("the kernel %s is for %s, not %s", path, kernel.Arch, o.Arch)
 			}
-			if kernel.Arch == "" && o.Warn != nil {
-				o.Warn(path + " is no bzImage, zImage or Image, so U-Boot may not boot it")
+			if kernel.Arch == "" {
+				o.warn(path + " is no bzImage, zImage or Image, so U-Boot may not boot it")
 			}
 			content, release = kernel.Image, kernel.Release
 		}
@@ -155,13 +206,13 @@ func (o Options) cmdline() string {
 	return strings.TrimSpace(words + o.Cmdline)
 }
 
-func fill(ctx context.Context, parts [partCount]*blockdev.File, reader *bundle.Reader, kernelRelease string) error {
+func fill(ctx context.Context, parts [partCount]*blockdev.File, conf config.Config, reader *bundle.Reader, kernelRelease string) error {
 	// Some tools flash an image without its holes, so zeros that matter are written out.
 	if err := errors.Join(writeZeros(parts[partEnv], envpart.Size), writeZeros(parts[partA], trailer.TreeOffset(reader.Root().Size)), trailer.Trailer{}.Write(parts[partB])); err != nil {
 		return err
 	}
 	quiet := func(int64) {}
-	job := slotwriter.Job{Slot: parts[partA], Bundle: reader, Vacate: func() error { return nil }, Writing: quiet, Checking: quiet}
+	job := slotwriter.Job{Slot: parts[partA], Bundle: reader, WithTree: conf.Verity, Vacate: func() error { return nil }, Writing: quiet, Checking: quiet}
 	if _, err := job.Run(ctx); err != nil {
 		return err
 	}
@@ -170,6 +221,7 @@ func fill(ctx context.Context, parts [partCount]*blockdev.File, reader *bundle.R
 	var uuid [16]byte
 	_, _ = rand.Read(uuid[:])
 	env := envpart.New(parts[partEnv])
+	env.Loader = conf.Kernel == config.KernelLoader
 	return errors.Join(env.Replace(state), env.SetFactoryKernel(kernelRelease), mkext4.Format(parts[partData], uuid, "twinboot-data"))
 }
 

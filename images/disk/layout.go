@@ -1,16 +1,12 @@
 package disk
 
 import (
-	"fmt"
 	"os"
-	"strconv"
-
-	"github.com/diskfs/go-diskfs/partition/gpt"
 
 	"github.com/twinboot/twinboot/internal/blockdev"
-	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/envpart"
 	"github.com/twinboot/twinboot/internal/trailer"
+	"github.com/twinboot/twinboot/uboot"
 )
 
 const mebibyte = 1 << 20
@@ -30,11 +26,15 @@ type span struct{ start, size int64 }
 type layout struct {
 	parts            [partCount]span
 	size, sectorSize int64
+	mbr              bool
 }
 
 func newLayout(o Options, bootSize int64) layout {
-	l, slot := layout{size: mebibyte, sectorSize: o.SectorSize}, trailer.Room(o.SlotSize)
+	l, slot := layout{size: mebibyte, sectorSize: o.SectorSize, mbr: o.MBR}, trailer.Room(o.SlotSize)
 	for i, size := range [partCount]int64{bootSize, envpart.Size, slot, slot, o.DataSize} {
+		if l.isLogical(i) {
+			l.size += mebibyte
+		}
 		l.parts[i] = span{l.size, blockdev.RoundUp(size, mebibyte)}
 		l.size += l.parts[i].size
 	}
@@ -42,25 +42,22 @@ func newLayout(o Options, bootSize int64) layout {
 	return l
 }
 
-func (l layout) writeTable(file *os.File, configured config.Partitions) error {
-	const legacyBootable = 1 << 2
-	table := gpt.Table{LogicalSectorSize: int(l.sectorSize), PhysicalSectorSize: int(l.sectorSize), ProtectiveMBR: true}
-	names := append([]config.Partition{"twinboot-boot"}, config.Default().Partitions.All()...)
-	for i, ref := range configured.All() {
-		if number, err := strconv.Atoi(ref.OnDisk()); err != nil && !ref.IsPath() {
-			names[i+1] = ref
-		} else if number != i+2 {
-			return fmt.Errorf("the configuration has partition %s where this disk has number %d", ref, i+2)
-		}
+// isLogical is true of the partitions that an MBR has no entry left for.
+func (l layout) isLogical(part int) bool { return l.mbr && part >= partB }
+
+func (l layout) number(part int) int {
+	if l.isLogical(part) {
+		return part + 2
 	}
-	for i, part := range l.parts {
-		table.Partitions = append(table.Partitions, &gpt.Partition{
-			Index: i + 1, Name: string(names[i]), Type: gpt.LinuxFilesystem,
-			Start: uint64(part.start / l.sectorSize), End: uint64((part.start+part.size)/l.sectorSize - 1), Size: uint64(part.size),
-		})
+	return part + 1
+}
+
+func (l layout) loader() *uboot.Loader {
+	env := l.parts[partEnv].start
+	return &uboot.Loader{
+		PartitionA: l.number(partA), PartitionB: l.number(partB),
+		HintSector: (env + envpart.HintOffset) / l.sectorSize, OnceSector: (env + envpart.OnceOffset) / l.sectorSize,
 	}
-	table.Partitions[partBoot].Type, table.Partitions[partBoot].Attributes = gpt.MicrosoftBasicData, legacyBootable
-	return table.Write(file, l.size)
 }
 
 func (l layout) open(file *os.File) (parts [partCount]*blockdev.File, err error) {

@@ -12,6 +12,7 @@ import (
 	"hash/crc32"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/keys"
@@ -45,10 +46,6 @@ func Sign(m *Manifest, signers ...crypto.Signer) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return frame(encoded, signers)
-}
-
-func frame(encoded []byte, signers []crypto.Signer) ([]byte, error) {
 	var signatures []byte
 	for _, signer := range signers {
 		key, ok := signer.Public().(ed25519.PublicKey)
@@ -106,10 +103,37 @@ func Read(r io.Reader) (*Head, error) {
 	if head.Signers, err = checkSignatures(raw[end-int(signaturesSize):end], head.Hash); err != nil {
 		return nil, err
 	}
-	if err := json.Unmarshal(encoded, &head.Manifest); err != nil {
+	if err = json.Unmarshal(encoded, &head.Manifest); err == nil {
+		err = checkNames(json.NewDecoder(bytes.NewReader(encoded)))
+	}
+	if err != nil {
 		return nil, fmt.Errorf("%w: manifest: %w", ErrDamaged, err)
 	}
 	return head, nil
+}
+
+// checkNames walks a valid JSON value. Parsers differ on names that repeat or
+// differ only in case, and a signed manifest must mean one thing to all of them.
+func checkNames(decoder *json.Decoder) error {
+	opening, err := decoder.Token()
+	if opening != json.Delim('{') && opening != json.Delim('[') {
+		return err
+	}
+	for seen := map[string]bool{}; decoder.More(); {
+		if opening == json.Delim('{') {
+			token, _ := decoder.Token()
+			name, _ := token.(string)
+			if seen[name] || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789_") != "" {
+				return fmt.Errorf("the name %.64q repeats, or is not in lower case", name)
+			}
+			seen[name] = true
+		}
+		if err := checkNames(decoder); err != nil {
+			return err
+		}
+	}
+	_, err = decoder.Token()
+	return err
 }
 
 func checkSignatures(records []byte, bundleHash verity.Hash) ([]ed25519.PublicKey, error) {

@@ -72,6 +72,14 @@ type Contents struct {
 	Filesystem string `json:"filesystem"`
 	// Modules lists the kernel releases that have modules in the image.
 	Modules []string `json:"modules,omitempty"`
+	// Kernel is set if the image brings a kernel and an initramfs.
+	Kernel *Kernel `json:"kernel,omitempty"`
+}
+
+// Kernel describes an image's own kernel.
+type Kernel struct {
+	// Release is empty if the kernel's file does not tell.
+	Release string `json:"release,omitempty"`
 }
 
 // CheckModules refuses an image that has modules, but none for the kernel that

@@ -33,6 +33,8 @@ type Options struct {
 	FirmwareDir string
 	// Modules are loaded at every boot.
 	Modules []string
+	// Drivers are modules, or directories of them below ModulesDir, that are loaded only for devices that are present.
+	Drivers []string
 	Files   []File
 	// Rescue adds a shell.
 	Rescue bool
@@ -88,6 +90,9 @@ func collect(o Options) (tree, error) {
 	conf, err := config.Load(o.Config)
 	if err != nil {
 		return nil, err
+	}
+	if conf.Kernel == config.KernelKexec && o.Arch == "arm" {
+		return nil, errors.New(`kernel = "kexec" does not work on 32-bit arm: use "loader"`)
 	}
 	modules, err := planModules(o, &conf)
 	if err != nil {

@@ -44,6 +44,9 @@ func readModuleDB(dir string) (*moduleDB, error) {
 	}
 	if tables["dep"] == "" && slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.IsDir() || strings.Contains(e.Name(), ".ko") }) {
 		if _, err := os.Stat(filepath.Join(dir, "modules.dep")); err != nil {
+			if below, _ := filepath.Glob(filepath.Join(dir, "*", "modules.dep")); len(below) > 0 {
+				return nil, fmt.Errorf("%s has no modules.dep: name one release, like %s", dir, filepath.Dir(below[0]))
+			}
 			return nil, fmt.Errorf("%s has no modules.dep: name DIR/lib/modules/RELEASE, and run `depmod -b DIR RELEASE` first", dir)
 		}
 	}

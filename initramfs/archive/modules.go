@@ -75,6 +75,10 @@ func planModules(o Options, conf *config.Config) (*resolver, error) {
 	if conf.Root.Overlay != config.OverlayNone || len(conf.Root.Persist) > 0 {
 		own = append(own, "overlay")
 	}
+	if conf.Verity {
+		own = append(own, "dm_verity")
+		r.plan.Hashers = r.want([]string{"sha256"})
+	}
 	for _, name := range own {
 		if _, err := r.require(name); err != nil {
 			return nil, fmt.Errorf("%w, and twinboot needs it", err)
@@ -96,6 +100,11 @@ func planModules(o Options, conf *config.Config) (*resolver, error) {
 		}
 		r.plan.Always = append(r.plan.Always, names...)
 	}
+	for _, name := range o.Drivers {
+		if err := r.addDrivers(name); err != nil {
+			return nil, err
+		}
+	}
 	// Soft dependencies may form a circle, in which each module would wait for the next.
 	for _, name := range slices.Sorted(maps.Keys(r.plan.Modules)) {
 		m := r.plan.Modules[name]
@@ -103,6 +112,35 @@ func planModules(o Options, conf *config.Config) (*resolver, error) {
 		r.plan.Modules[name] = m
 	}
 	return r, nil
+}
+
+// addDrivers adds a module, or those in a directory, with the devices that each serves.
+func (r *resolver) addDrivers(name string) error {
+	names, found := r.lookup(name)
+	if dir := strings.Trim(name, "/") + "/"; !found {
+		for module, file := range r.files {
+			if strings.Contains("/"+file, "/"+dir) {
+				names, found = append(names, module), true
+			}
+		}
+	}
+	before := len(r.plan.Drivers)
+	for _, a := range r.aliases {
+		if slices.Contains(names, a.module) && strings.Contains(a.pattern, ":") {
+			if _, err := r.require(a.module); err != nil {
+				return err
+			}
+			// To init's matcher a slash would be special.
+			r.plan.Drivers = append(r.plan.Drivers, modplan.Driver{Alias: strings.ReplaceAll(a.pattern, "/", "_"), Module: a.module})
+		}
+	}
+	switch {
+	case !found:
+		return fmt.Errorf("driver %q is neither a module nor a directory in %s, nor built into its kernel", name, r.dir)
+	case len(names) > 0 && len(r.plan.Drivers) == before:
+		return fmt.Errorf("driver %q names no device that it serves: add it with --module", name)
+	}
+	return nil
 }
 
 func (r *resolver) waitsFor(name, other string, seen map[string]bool) bool {

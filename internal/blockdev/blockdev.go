@@ -125,8 +125,8 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 	if f.aligned(p, off) {
 		return f.file.ReadAt(p, f.offset+off)
 	}
-	sectors, skip, err := f.readSectors(off, len(p))
-	if err != nil {
+	sectors, skip := f.sectorsAround(off, len(p))
+	if _, err := f.file.ReadAt(sectors, f.offset+off-skip); err != nil {
 		return 0, err
 	}
 	return copy(p, sectors[skip:]), nil
@@ -140,9 +140,12 @@ func (f *File) WriteAt(p []byte, off int64) (int, error) {
 	if f.aligned(p, off) {
 		return f.file.WriteAt(p, f.offset+off)
 	}
-	sectors, skip, err := f.readSectors(off, len(p))
-	if err != nil {
-		return 0, err
+	// Whole sectors are not read first: writing is how an unreadable one gets replaced.
+	sectors, skip := f.sectorsAround(off, len(p))
+	if len(sectors) != len(p) {
+		if _, err := f.file.ReadAt(sectors, f.offset+off-skip); err != nil {
+			return 0, err
+		}
 	}
 	copy(sectors[skip:], p)
 	if _, err := f.file.WriteAt(sectors, f.offset+off-skip); err != nil {
@@ -162,12 +165,10 @@ func (f *File) aligned(p []byte, off int64) bool {
 	return f.sector == 0 || (f.offset+off)%f.sector == 0 && int64(len(p))%f.sector == 0 && address(p)%pageSize == 0
 }
 
-// readSectors reads the whole sectors around a range, which starts at skip.
-func (f *File) readSectors(off int64, length int) (sectors []byte, skip int64, err error) {
+// sectorsAround returns a buffer for the whole sectors around a range, which starts at skip.
+func (f *File) sectorsAround(off int64, length int) (sectors []byte, skip int64) {
 	skip = (f.offset + off) % f.sector
-	sectors = Buffer(int(RoundUp(skip+int64(length), f.sector)))
-	_, err = f.file.ReadAt(sectors, f.offset+off-skip)
-	return sectors, skip, err
+	return Buffer(int(RoundUp(skip+int64(length), f.sector))), skip
 }
 
 // WriteChecked writes p durably, and reads it back.

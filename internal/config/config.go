@@ -29,19 +29,39 @@ type Config struct {
 
 // Board is what an initramfs is built around, so that no root image can change it.
 type Board struct {
-	Compatible  string     `toml:"compatible"`
-	Filesystems []string   `toml:"filesystems,omitempty"`
-	Disk        string     `toml:"disk,omitempty"`
-	DiskTimeout Duration   `toml:"disk_timeout"`
-	Partitions  Partitions `toml:"partitions"`
+	Compatible      string     `toml:"compatible"`
+	Kernel          string     `toml:"kernel"`
+	Verity          bool       `toml:"verity"`
+	Filesystems     []string   `toml:"filesystems,omitempty"`
+	Disk            string     `toml:"disk,omitempty"`
+	DiskTimeout     Duration   `toml:"disk_timeout"`
+	GrowData        bool       `toml:"grow_data"`
+	Watchdog        string     `toml:"watchdog"`
+	WatchdogTimeout Duration   `toml:"watchdog_timeout"`
+	Partitions      Partitions `toml:"partitions"`
 }
+
+// The values of Board.Kernel.
+const (
+	KernelShared = "shared"
+	KernelKexec  = "kexec"
+	KernelLoader = "loader"
+)
 
 // Policy is what a root image's own configuration may change.
 type Policy struct {
-	KeyFiles        []string `toml:"keys"`
-	TrustBundleHash bool     `toml:"trust_bundle_hash"`
-	Tries           int      `toml:"tries"`
-	Root            Root     `toml:"root"`
+	KeyFiles         []string `toml:"keys"`
+	TrustBundleHash  bool     `toml:"trust_bundle_hash"`
+	Tries            int      `toml:"tries"`
+	ConfirmDeadline  Duration `toml:"confirm_deadline"`
+	WatchdogHandover bool     `toml:"watchdog_handover"`
+	Root             Root     `toml:"root"`
+	Reset            Reset    `toml:"reset"`
+}
+
+// Reset says what outlasts a factory reset.
+type Reset struct {
+	Keep []string `toml:"keep,omitempty"`
 }
 
 // Partitions names the partitions of the boot disk.
@@ -87,6 +107,8 @@ func (p Partition) OnDisk() string {
 type Root struct {
 	Overlay string   `toml:"overlay"`
 	Persist []string `toml:"persist"`
+	// Identity has patterns of files in /etc that the device keeps from the first image that has them.
+	Identity []string `toml:"identity"`
 }
 
 // The values of Root.Overlay.
@@ -120,12 +142,20 @@ func AllFilesystems() []string {
 func Default() Config {
 	return Config{
 		Board: Board{
-			DiskTimeout: Duration{30 * time.Second},
-			Partitions:  Partitions{Env: "twinboot-env", A: "twinboot-a", B: "twinboot-b", Data: "twinboot-data"},
+			Kernel:          KernelShared,
+			GrowData:        true,
+			Watchdog:        "/dev/watchdog",
+			WatchdogTimeout: Duration{time.Minute},
+			DiskTimeout:     Duration{30 * time.Second},
+			Partitions:      Partitions{Env: "twinboot-env", A: "twinboot-a", B: "twinboot-b", Data: "twinboot-data"},
 		},
 		Policy: Policy{
-			Tries: 3,
-			Root:  Root{Overlay: OverlayPersistent, Persist: []string{"/var", "/home", "/root", "/srv"}},
+			Tries:           3,
+			ConfirmDeadline: Duration{10 * time.Minute},
+			Root: Root{
+				Overlay: OverlayPersistent, Persist: []string{"/var", "/home", "/root", "/srv"},
+				Identity: []string{"/etc/ssh/ssh_host_*", "/etc/dropbear/dropbear_*_host_key"},
+			},
 		},
 	}
 }
@@ -138,10 +168,17 @@ func (c *Config) check() error {
 		return errors.New(`keys is missing or empty: list public keys, like keys = ["release.pub"]`)
 	case c.Tries < 1 || c.Tries > 99:
 		return fmt.Errorf("tries is %d: use 1 to 99", c.Tries)
+	case c.Watchdog != "" && !strings.HasPrefix(c.Watchdog, "/dev/"):
+		return fmt.Errorf(`watchdog cannot be %q: name a device, like "/dev/watchdog1", or "" for none`, c.Watchdog)
+	case c.WatchdogTimeout.Duration < 3*time.Second || c.WatchdogTimeout.Duration > time.Hour:
+		return fmt.Errorf("watchdog_timeout is %v: use 3s to 1h", c.WatchdogTimeout)
 	}
 	problems := []error{
 		c.Partitions.check(),
 		blockdev.RefuseRawFlash(c.Disk),
+		oneOf("kernel", &c.Kernel, KernelShared, KernelKexec, KernelLoader),
+		checkPatterns("reset.keep", c.Reset.Keep, "/"),
+		checkPatterns("root.identity", c.Root.Identity, "/etc/"),
 		oneOf("root.overlay", &c.Root.Overlay, OverlayPersistent, OverlayDiscard, OverlayMemory, OverlayNone),
 		checkPaths("root.persist", c.Root.Persist, "/data", "/dev", "/proc", "/run", "/sys"),
 	}
@@ -162,6 +199,16 @@ func (p Partitions) check() error {
 		}
 	}
 	return nil
+}
+
+func checkPatterns(key string, patterns []string, below string) error {
+	for _, pattern := range patterns {
+		clean := path.Clean(pattern)
+		if _, err := path.Match(pattern, ""); err != nil || strings.ContainsAny(pattern, ":\x00") || clean == "/data" || !strings.HasPrefix(clean, below) {
+			return fmt.Errorf("%s cannot hold %q: name files below %s, with * and ? if need be, and no colon", key, pattern, below)
+		}
+	}
+	return checkPaths(key, patterns)
 }
 
 // oneOf takes a word in either letter case, and leaves it in lower case.

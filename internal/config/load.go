@@ -54,7 +54,9 @@ func Read(readFile ReadFile, path string, base Config) (File, error) {
 	file := File{Config: base}
 	file.KeyFiles = nil
 	// The decoder would write into the lists that base shares with its caller.
-	file.Filesystems, file.Root.Persist = slices.Clone(base.Filesystems), slices.Clone(base.Root.Persist)
+	for _, list := range []*[]string{&file.Filesystems, &file.Root.Persist, &file.Root.Identity, &file.Reset.Keep} {
+		*list = slices.Clone(*list)
+	}
 	if file.Ignored, err = decode(path, content, &file.Config); err != nil {
 		return File{}, err
 	}
@@ -126,6 +128,9 @@ func explain(err error) string {
 				return "the value must be " + form
 			}
 		}
+	}
+	if strings.Contains(message, "at start of value") {
+		message += ": put text in plain double quotes"
 	}
 	return message
 }

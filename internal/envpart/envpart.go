@@ -27,12 +27,15 @@ type Medium interface {
 
 // Env is an open state partition.
 type Env struct {
+	// Loader is true if the bootloader loads kernels from the slots, so that its hint must follow the state.
+	Loader bool
+
 	medium Medium
 	store  bootenv.Store
 }
 
 // New wraps a state partition.
-func New(medium Medium) *Env { return &Env{medium, bootenv.NewRawStore(medium)} }
+func New(medium Medium) *Env { return &Env{medium: medium, store: bootenv.NewRawStore(medium)} }
 
 // Load reads the state.
 func (e *Env) Load() (state bootenv.State, warnings []string, err error) {
@@ -46,15 +49,22 @@ func (e *Env) Load() (state bootenv.State, warnings []string, err error) {
 // Update changes the state in one write, or in none.
 func (e *Env) Update(change func(bootenv.State) (bootenv.State, error)) (state bootenv.State, err error) {
 	err = e.locked(func() error {
-		state, err = bootenv.Update(e.store, change)
-		return err
+		if state, err = bootenv.Update(e.store, change); err != nil {
+			return err
+		}
+		return e.alignLoader(state)
 	})
 	return state, err
 }
 
 // Replace stores a state, whatever was there.
 func (e *Env) Replace(state bootenv.State) error {
-	return e.locked(func() error { return e.store.Save(state) })
+	return e.locked(func() error {
+		if err := e.store.Save(state); err != nil {
+			return err
+		}
+		return e.alignLoader(state)
+	})
 }
 
 // LockSlots keeps other programs from writing or arming a slot.

@@ -13,8 +13,10 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/fsread"
+	"github.com/twinboot/twinboot/internal/kernelimage"
 	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/superblock"
+	"github.com/twinboot/twinboot/uboot"
 )
 
 // Findings is what an image turned out to hold.
@@ -46,7 +48,7 @@ func Image(image *io.SectionReader, compatible string) (Findings, error) {
 	f := Findings{Contents: &manifest.Contents{Filesystem: super.Type}}
 	tree, err := fsread.Open(image, super.Type)
 	if err == nil {
-		err = errors.Join(f.findModules(tree), f.checkInit(tree))
+		err = errors.Join(f.findModules(tree), f.findKernel(tree), f.checkInit(tree))
 		f.readConfig(tree, compatible)
 	}
 	if err != nil {
@@ -103,6 +105,25 @@ func (f *Findings) findModules(tree *fsread.FS) error {
 		}
 	}
 	return nil
+}
+
+func (f *Findings) findKernel(tree *fsread.FS) error {
+	image, err := tree.ReadFile(uboot.SlotDir + uboot.KernelFile)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	// One that is there but cannot be read, as in a compressed erofs, is left to the device.
+	kernel := kernelimage.Parse(image)
+	if err == nil && kernel.Arch == "" {
+		f.warn("%s%s is no bzImage, zImage or Image", uboot.SlotDir, uboot.KernelFile)
+	}
+	hasInitramfs, err := tree.Exists(uboot.SlotDir + uboot.InitramfsFile)
+	if hasInitramfs {
+		f.Contents.Kernel = &manifest.Kernel{Release: kernel.Release}
+	} else {
+		f.warn("the image has a kernel, but no %s%s to go with it", uboot.SlotDir, uboot.InitramfsFile)
+	}
+	return err
 }
 
 func (f *Findings) checkInit(tree *fsread.FS) error {

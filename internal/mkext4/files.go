@@ -14,12 +14,12 @@ type entry struct {
 // writeFiles writes the root directory, lost+found and the journal.
 func (l *layout) writeFiles() {
 	table := make([]byte, blockSize)
-	l.putInode(table, rootInode, unix.S_IFDIR|0o755, 3, rootBlock, 1)
-	l.putInode(table, lostFoundInode, unix.S_IFDIR|0o700, 2, lostFoundBlock, 1)
-	l.putInode(table, journalInode, unix.S_IFREG|0o600, 1, journalBlock, l.journal)
+	putInode(table, rootInode, unix.S_IFDIR|0o755, 3, rootBlock, 1)
+	putInode(table, lostFoundInode, unix.S_IFDIR|0o700, 2, lostFoundBlock, 1)
+	putInode(table, journalInode, unix.S_IFREG|0o600, 1, journalBlock, l.journal)
 	l.write(rootBlock-tableBlocks, table)
-	l.write(rootBlock, l.directory(entry{".", rootInode}, entry{"..", rootInode}, entry{"lost+found", lostFoundInode}))
-	l.write(lostFoundBlock, l.directory(entry{".", lostFoundInode}, entry{"..", rootInode}))
+	l.write(rootBlock, directory(entry{".", rootInode}, entry{"..", rootInode}, entry{"lost+found", lostFoundInode}))
+	l.write(lostFoundBlock, directory(entry{".", lostFoundInode}, entry{"..", rootInode}))
 
 	// Old transactions left in the journal's blocks could be replayed as new ones.
 	const stride = 256
@@ -38,7 +38,7 @@ func (l *layout) writeFiles() {
 	l.write(journalBlock, zeros[:blockSize])
 }
 
-func (l *layout) putInode(table []byte, number, mode, links, start, count int64) {
+func putInode(table []byte, number, mode, links, start, count int64) {
 	const usesExtents = 0x80000
 	inode := table[(number-1)*inodeSize:][:inodeSize]
 	put16(inode, 0x00, mode)
@@ -48,14 +48,6 @@ func (l *layout) putInode(table []byte, number, mode, links, start, count int64)
 	put32(inode, 0x20, usesExtents)
 	copy(inode[0x28:], extentTree(start, count))
 	put16(inode, 0x80, 32)
-	sum := l.inodeChecksum(number, inode)
-	put16(inode, 0x7c, sum)
-	put16(inode, 0x82, sum>>16)
-}
-
-func (l *layout) inodeChecksum(number int64, data []byte) int64 {
-	const generation = 0
-	return int64(checksum(l.uuid[:], bytes32(number), bytes32(generation), data))
 }
 
 // extentTree maps a whole file to one run of blocks.
@@ -69,14 +61,14 @@ func extentTree(start, count int64) []byte {
 	return tree
 }
 
-// directory encodes a directory of directories. The first entry is its own.
-func (l *layout) directory(entries ...entry) []byte {
-	const tail, typeDirectory, typeChecksum = blockSize - 12, 2, 0xde
+// directory encodes a directory of directories.
+func directory(entries ...entry) []byte {
+	const typeDirectory = 2
 	block, at := make([]byte, blockSize), 0
 	for i, e := range entries {
 		length := (8 + len(e.name) + 3) &^ 3
 		if i == len(entries)-1 {
-			length = tail - at
+			length = blockSize - at
 		}
 		put32(block, at, e.inode)
 		put16(block, at+4, int64(length))
@@ -84,8 +76,5 @@ func (l *layout) directory(entries ...entry) []byte {
 		copy(block[at+8:], e.name)
 		at += length
 	}
-	put16(block, tail+4, 12)
-	block[tail+7] = typeChecksum
-	put32(block, tail+8, l.inodeChecksum(entries[0].inode, block[:tail]))
 	return block
 }

@@ -1,16 +1,19 @@
 // Package mkext4 makes the empty ext4 of a data partition, for disk images and
 // for a factory reset in init.
 //
-// go-diskfs can make ext4 too, but without metadata checksums or directory
-// indexes, and with 1 KiB blocks when small, which stay after the file system has
-// grown. This one uses meta_bg, so the kernel can grow it to any card.
+// go-diskfs can make ext4 too, but without directory indexes, with every inode
+// table written out, and with 1 KiB blocks when small, which stay after the file
+// system has grown. This one uses meta_bg, so the kernel can grow it to any card.
+//
+// It leaves metadata_csum off. With that, a write torn between two sectors of the
+// superblock or of a journal commit block leaves a file system that does not mount.
 package mkext4
 
 import (
 	"encoding/binary"
 	"fmt"
-	"hash/crc32"
 	"io"
+	"slices"
 )
 
 // The range of sizes. Block numbers have 32 bits.
@@ -88,18 +91,20 @@ func (l *layout) sync() {
 	}
 }
 
-// checksum is ext4's CRC-32C, which is not inverted at the end.
-func checksum(parts ...[]byte) uint32 {
-	var sum uint32
-	for _, part := range parts {
-		sum = crc32.Update(sum, crc32.MakeTable(crc32.Castagnoli), part)
+// crc16 is the checksum of group descriptors.
+func crc16(parts ...[]byte) int64 {
+	sum := uint16(0xffff)
+	for _, c := range slices.Concat(parts...) {
+		sum ^= uint16(c)
+		for range 8 {
+			sum = sum>>1 ^ sum&1*0xa001
+		}
 	}
-	return ^sum
+	return int64(sum)
 }
 
 func put16(b []byte, at int, v int64) { le.PutUint16(b[at:], uint16(v)) }
 func put32(b []byte, at int, v int64) { le.PutUint32(b[at:], uint32(v)) }
-func bytes32(v int64) []byte          { return le.AppendUint32(nil, uint32(v)) }
 
 func hasSuperblock(group int64) bool {
 	for _, base := range []int64{3, 5, 7} {
@@ -146,16 +151,12 @@ func (l *layout) writeGroups() (free int64) {
 		d, usedInodes, flags := table[group*descriptorSize:][:descriptorSize], int64(0), int64(inodesUninit|blocksUninit)
 		if group == 0 {
 			used, usedInodes, flags = journalBlock+l.journal, lostFoundInode, 0
-			bits := bitmap(usedInodes, inodesPerGroup)
-			l.write(bitmaps+1, bits)
+			l.write(bitmaps+1, bitmap(usedInodes, inodesPerGroup))
 			put16(d, 0x10, 2) // Directories.
-			put16(d, 0x1a, int64(checksum(l.uuid[:], bits[:inodesPerGroup/8])))
 		}
 		if group == 0 || group == l.groups-1 {
 			flags &^= blocksUninit
-			bits := bitmap(used, length)
-			l.write(bitmaps, bits)
-			put16(d, 0x18, int64(checksum(l.uuid[:], bits)))
+			l.write(bitmaps, bitmap(used, length))
 		}
 		put32(d, 0x00, bitmaps)
 		put32(d, 0x04, bitmaps+1)
@@ -164,7 +165,7 @@ func (l *layout) writeGroups() (free int64) {
 		put16(d, 0x0e, inodesPerGroup-usedInodes)
 		put16(d, 0x12, flags)
 		put16(d, 0x1c, inodesPerGroup-usedInodes) // Inodes never used, whose table may hold anything.
-		put16(d, 0x1e, int64(checksum(l.uuid[:], bytes32(group), d)))
+		put16(d, 0x1e, crc16(l.uuid[:], le.AppendUint32(nil, uint32(group)), d[:0x1e]))
 		free += length - used
 	}
 	for group := range l.groups {
@@ -195,9 +196,9 @@ func (l *layout) superblock(group, free int64, label string) []byte {
 	put32(s, 0x54, lostFoundInode)
 	put16(s, 0x58, inodeSize)
 	put16(s, 0x5a, group)
-	put32(s, 0x5c, 0x2c)  // has_journal, ext_attr, dir_index
-	put32(s, 0x60, 0x52)  // filetype, meta_bg, extent
-	put32(s, 0x64, 0x46b) // sparse_super, large_file, huge_file, dir_nlink, extra_isize, metadata_csum
+	put32(s, 0x5c, 0x2c) // has_journal, ext_attr, dir_index
+	put32(s, 0x60, 0x52) // filetype, meta_bg, extent
+	put32(s, 0x64, 0x7b) // sparse_super, large_file, huge_file, uninit_bg, dir_nlink, extra_isize
 	copy(s[0x68:], l.uuid[:])
 	copy(s[0x78:0x88], label)
 	put32(s, 0xe0, journalInode)
@@ -210,7 +211,5 @@ func (l *layout) superblock(group, free int64, label string) []byte {
 	put16(s, 0x15c, 32)   // Extra inode size, least and wanted.
 	put16(s, 0x15e, 32)
 	put32(s, 0x160, 1) // Signed directory hash.
-	s[0x175] = 1       // Checksums are CRC-32C.
-	le.PutUint32(s[0x3fc:], checksum(s[:0x3fc]))
 	return s
 }

@@ -13,6 +13,16 @@ type Plan struct {
 	Modules map[string]Module `json:"modules"`
 	// Always are loaded at every boot. The rest wait until they are needed.
 	Always []string `json:"always"`
+	// Hashers offer SHA-256 to dm-verity. Some are for other processors, and fail to load.
+	Hashers []string `json:"hashers,omitempty"`
+	// Drivers are loaded for the devices that are present.
+	Drivers []Driver `json:"drivers,omitempty"`
+}
+
+// Driver names a module for the devices whose modalias matches a pattern.
+type Driver struct {
+	Alias  string `json:"alias"`
+	Module string `json:"module"`
 }
 
 // Module is one loadable module.

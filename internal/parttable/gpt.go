@@ -2,7 +2,6 @@ package parttable
 
 import (
 	"bytes"
-	"errors"
 	"hash/crc32"
 	"slices"
 	"strings"
@@ -132,13 +131,10 @@ func Grow(disk blockdev.Device, sectorSize int64, part Partition) (Partition, er
 
 // Repair rewrites a damaged primary GPT from the backup. Linux, unlike U-Boot,
 // does not use the backup unless its command line says so.
-func Repair(disk blockdev.Device, sectorSize int64) error {
+func Repair(disk blockdev.Device, sectorSize int64) (repaired bool, err error) {
 	g, isPrimary := findGPT(disk, sectorSize)
-	switch {
-	case g == nil:
-		return errors.New("both copies of the GPT are damaged")
-	case isPrimary:
-		return nil
+	if _, isMBR := readMBR(disk, sectorSize); isMBR || isPrimary || g == nil {
+		return false, nil
 	}
 	// The damaged header may still say where its entries belong.
 	old := make([]byte, sectorSize)
@@ -149,5 +145,6 @@ func Repair(disk blockdev.Device, sectorSize int64) error {
 			entriesLBA = lba
 		}
 	}
-	return g.store(1, g.lastLBA(), entriesLBA)
+	err = g.store(1, g.lastLBA(), entriesLBA)
+	return err == nil, err
 }

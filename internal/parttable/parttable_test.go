@@ -34,3 +34,47 @@ func TestReadsWhatSfdiskWrites(t *testing.T) {
 		}
 	}
 }
+
+// cutDisk fails at one write, and leaves garbage in that write's first sector.
+type cutDisk struct {
+	*testkit.Memory
+	writesLeft int
+}
+
+func (c *cutDisk) WriteAt(p []byte, off int64) (int, error) {
+	if c.writesLeft--; c.writesLeft < 0 {
+		_, _ = c.Memory.WriteAt(testkit.Random(1, 512), off)
+		return 0, os.ErrClosed
+	}
+	return c.Memory.WriteAt(p, off)
+}
+
+func TestGrowSurvivesATornWriteAnywhere(t *testing.T) {
+	small := sfdisk(t, "label: gpt\nstart=1MiB,size=1MiB\nstart=4MiB,size=7MiB,name=data\n")
+	for writes := range 5 {
+		disk := testkit.NewMemory(40 * mib)
+		copy(disk.Data, small.Data)
+		if _, err := Grow(&cutDisk{disk, writes}, 512, Partition{2, "data", 4 * mib, 7 * mib}); (err == nil) != (writes == 4) {
+			t.Fatalf("after %d writes: %v", writes, err)
+		}
+		_, err := Repair(disk, 512)
+		testkit.Check(t, err)
+		table, err := Read(disk, 512)
+		testkit.Check(t, err)
+		if grown, err := Grow(disk, 512, table[1]); err != nil || grown.Size != 35*mib {
+			t.Errorf("after %d writes: %+v, %v", writes, grown, err)
+		}
+		if out := testkit.Run(t, "sgdisk", "-v", testkit.WriteFile(t, filepath.Join(t.TempDir(), "disk"), disk.Data)); !strings.HasPrefix(out, "\nNo problems found") {
+			t.Errorf("after %d writes:\n%s", writes, out)
+		}
+	}
+}
+
+func TestGrowLeavesOtherLayoutsAlone(t *testing.T) {
+	for _, script := range []string{"label: gpt\n1MiB,1MiB\n4MiB,1MiB\n", "label: dos\n1MiB,1MiB\n"} {
+		disk := sfdisk(t, script)
+		if _, err := Grow(disk, 512, Partition{1, "", mib, mib}); err != nil || disk.Written != 0 {
+			t.Errorf("%q: %d bytes written, %v", script, disk.Written, err)
+		}
+	}
+}

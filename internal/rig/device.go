@@ -42,14 +42,17 @@ type Device struct {
 	// ReadOnly write-protects the disk from the next PowerOn.
 	ReadOnly bool
 	*machine
-	t T
+	recording bool
+	t         T
 }
+
+var diskDrivers = []string{"--module", "virtio_pci", "--module", "virtio_blk"}
 
 // NewDevice builds a device that has version 1.0 in slot A. It is still off.
 func NewDevice(t T, board Board, setup Setup) *Device {
 	t.Helper()
 	d := NewBlank(t, board, setup)
-	d.BuildInitramfs(d.Kernel, d.Path("initramfs"), "--module", "virtio_pci", "--module", "virtio_blk")
+	d.BuildInitramfs(d.Kernel, d.Path("initramfs"), diskDrivers...)
 	d.Release("1.0", setup.Factory...)
 	d.BuildDisk()
 	return d
@@ -175,5 +178,5 @@ func (d *Device) WantFailure(version, code, reason string) {
 func addRoom(t T, kib string) string {
 	n, err := strconv.Atoi(kib)
 	check(t, err)
-	return strconv.Itoa(n+n/10+8192) + "K"
+	return strconv.Itoa(n+n/4+8192) + "K"
 }

@@ -1,6 +1,8 @@
 package rig
 
 import (
+	"bytes"
+	"encoding/binary"
 	"os"
 	"slices"
 
@@ -8,15 +10,24 @@ import (
 	"github.com/twinboot/twinboot/internal/parttable"
 )
 
-// Partition opens a partition of the device's disk, by name or number.
+// Locate finds a partition of the device's disk, by name or number.
+func (d *Device) Locate(ref string) parttable.Partition {
+	d.t.Helper()
+	disk, err := blockdev.Open(d.Path("disk.img"), os.O_RDONLY)
+	check(d.t, err)
+	defer disk.Close()
+	table, err := parttable.Read(disk, 0)
+	check(d.t, err)
+	return table[slices.IndexFunc(table, func(p parttable.Partition) bool { return p.Is(ref) })]
+}
+
+// Partition opens a partition.
 func (d *Device) Partition(ref string) *blockdev.File {
 	d.t.Helper()
 	disk, err := blockdev.Open(d.Path("disk.img"), os.O_RDWR)
 	check(d.t, err)
 	d.t.Cleanup(func() { _ = disk.Close() })
-	table, err := parttable.Read(disk, 0)
-	check(d.t, err)
-	entry := table[slices.IndexFunc(table, func(p parttable.Partition) bool { return p.Is(ref) })]
+	entry := d.Locate(ref)
 	part, err := disk.Part(entry.Start, entry.Size)
 	check(d.t, err)
 	return part
@@ -45,4 +56,59 @@ func (d *Device) Overwrite(ref string, offset int64, content []byte) {
 	d.t.Helper()
 	_, err := d.Partition(ref).WriteAt(content, offset)
 	check(d.t, err)
+}
+
+// Corrupt changes the place in a partition where some text first stands.
+func (d *Device) Corrupt(ref, text string) {
+	d.t.Helper()
+	at := bytes.Index(d.ReadPartition(ref), []byte(text))
+	if at < 0 {
+		d.t.Fatalf("partition %s does not hold %q", ref, text)
+	}
+	d.Overwrite(ref, int64(at), []byte{text[0] ^ 1})
+}
+
+// Write is one write that reached the disk.
+type Write struct {
+	Offset int64
+	Data   []byte
+}
+
+// Record runs a power cycle, and returns its writes. Rewind then takes the disk back.
+func (d *Device) Record(run func()) []Write {
+	d.t.Helper()
+	d.PowerOff()
+	Host(d.t, "cp", "--sparse=always", d.Path("disk.img"), d.Path("before.img"))
+	writeFile(d.t, d.Path("writes.log"), nil, 0o644)
+	d.recording = true
+	run()
+	d.PowerOff()
+	d.recording = false
+
+	// The format is dm-log-writes': a sector of header, then for each entry a sector and its data.
+	const sector, flagDiscard = 512, 4
+	var writes []Write
+	log, le := readFile(d.t, d.Path("writes.log")), binary.LittleEndian
+	rest := log[sector:]
+	for range le.Uint64(log[16:]) {
+		start, size, flags := le.Uint64(rest)*sector, le.Uint64(rest[8:])*sector, le.Uint64(rest[16:])
+		if rest = rest[sector:]; size > 0 && flags&flagDiscard == 0 {
+			writes, rest = append(writes, Write{int64(start), rest[:size]}), rest[size:]
+		}
+	}
+	return writes
+}
+
+// Rewind leaves the disk as if the power had failed after these writes of a recording.
+func (d *Device) Rewind(writes []Write) {
+	d.t.Helper()
+	d.PowerOff()
+	Host(d.t, "cp", "--sparse=always", d.Path("before.img"), d.Path("disk.img"))
+	disk, err := os.OpenFile(d.Path("disk.img"), os.O_WRONLY, 0)
+	check(d.t, err)
+	defer disk.Close()
+	for _, w := range writes {
+		_, err := disk.WriteAt(w.Data, w.Offset)
+		check(d.t, err)
+	}
 }

@@ -1,8 +1,12 @@
 package rig
 
 import (
+	"bytes"
 	"cmp"
+	"errors"
+	"fmt"
 	"io"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -16,7 +20,7 @@ import (
 )
 
 // patience only ends a test that is stuck. Nothing should come near it.
-const patience = 4 * time.Minute
+const patience = 3 * time.Minute
 
 var (
 	readyPattern = regexp.MustCompile(readyMark + `\n`)
@@ -60,11 +64,9 @@ func (d *Device) PowerOn() {
 	d.PowerOff()
 	check(d.t, os.RemoveAll(d.Path("media.img")))
 	makeExt4(d.t, d.Path("media"), d.Path("media.img"))
-	readOnly := map[bool]string{true: "on", false: "off"}[d.ReadOnly]
 	args := slices.Concat(d.Board.qemu[1:], []string{
 		"-m", strconv.Itoa(cmp.Or(d.MemoryMiB, 512)), "-nic", "none", "-display", "none", "-serial", "stdio", "-monitor", "unix:monitor,server,nowait",
-		// The host does not crash with the guest, so flushing to its disk would prove nothing.
-		"-drive", "if=none,id=disk,format=raw,cache=unsafe,discard=unmap,file=disk.img,readonly=" + readOnly,
+		"-drive", "if=none,id=disk," + d.diskOptions(),
 		"-drive", "if=none,id=media,format=raw,file=media.img,readonly=on",
 	})
 	if d.DiskDevice != "none" {
@@ -74,7 +76,7 @@ func (d *Device) PowerOn() {
 	if d.Direct {
 		args = append(args, "-kernel", d.Kernel.Image, "-initrd", "initramfs", "-append", d.cmdline())
 	} else {
-		args = append(args, "-bios", filepath.Join(AMD64.Packages(d.t, "u-boot-qemu"), "usr/lib/u-boot", d.Board.firmware))
+		args = append(args, "-bios", d.firmware())
 	}
 
 	m := &machine{process: exec.Command(d.Board.qemu[0], append(args, d.QEMU...)...), exited: make(chan struct{})}
@@ -89,6 +91,57 @@ func (d *Device) PowerOn() {
 		close(m.exited)
 	}()
 	d.machine = m
+}
+
+func (d *Device) firmware() string {
+	return filepath.Join(AMD64.Packages(d.t, "u-boot-qemu"), "usr/lib/u-boot", d.Board.firmware)
+}
+
+func (d *Device) diskOptions() string {
+	// The host does not crash with the guest, so flushing to its disk would prove nothing.
+	const options = "cache=unsafe,"
+	switch {
+	case d.ReadOnly:
+		return options + "format=raw,file=disk.img,readonly=on"
+	case d.recording:
+		return options + "driver=blklogwrites,file.filename=disk.img,log.driver=file,log.filename=writes.log,log-super-update-interval=1"
+	}
+	return options + "format=raw,file=disk.img"
+}
+
+// Monitor gives QEMU a command, such as one that plugs a device in.
+func (d *Device) Monitor(command string) {
+	d.t.Helper()
+	dir, err := os.Open(d.Dir)
+	check(d.t, err)
+	defer dir.Close()
+	// A socket's path must be short.
+	monitor, err := net.Dial("unix", fmt.Sprintf("/proc/self/fd/%d/monitor", dir.Fd()))
+	check(d.t, err)
+	defer monitor.Close()
+	_, err = io.WriteString(monitor, command+"\n")
+	check(d.t, errors.Join(err, monitor.SetDeadline(time.Now().Add(patience))))
+	var reply []byte
+	for buffer := make([]byte, 4096); bytes.Count(reply, []byte("(qemu) ")) < 2; {
+		n, err := monitor.Read(buffer)
+		check(d.t, err)
+		reply = append(reply, buffer[:n]...)
+	}
+	if bytes.Contains(reply, []byte("Error")) {
+		d.t.Fatalf("%s: %q", command, reply)
+	}
+}
+
+// DeviceTree returns the one that QEMU makes for the board.
+func (d *Device) DeviceTree() []byte {
+	d.t.Helper()
+	args := slices.Concat(d.Board.qemu[1:], []string{"-M", "dumpdtb=qemu.dtb", "-m", "512", "-nic", "none", "-display", "none"})
+	if !d.Direct {
+		// With firmware, the machine has other devices.
+		args = append(args, "-bios", d.firmware())
+	}
+	hostIn(d.t, d.Dir, d.Board.qemu[0], args...)
+	return readFile(d.t, d.Path("qemu.dtb"))
 }
 
 // PowerOff cuts the power.

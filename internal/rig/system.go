@@ -37,9 +37,10 @@ done
 export PS1='device# '
 [ ! -e /data/interactive ] || exec sh -i
 stty -echo
+export TERM=dumb
 echo "` + readyMark + `"
 while read -r line; do
-	[ "$line" != shell ] || { touch /data/interactive; stty echo; exec sh -i; }
+	[ "$line" != shell ] || { touch /data/interactive; stty echo; TERM=vt102 exec sh -i; }
 	(eval "$line") </dev/null 2>&1
 	echo "` + exitMark + `$?"
 done
@@ -85,6 +86,17 @@ func SignedBy(key string) Tweak { return func(s *System) { s.SignedBy = key } }
 // Floor gives the bundle a version floor.
 func Floor(version string) Tweak {
 	return func(s *System) { s.BundleFlags = append(s.BundleFlags, "--floor", version) }
+}
+
+// WithKernel gives the slot a flavour of Debian's kernel, with an initramfs to match.
+func WithKernel(flavour string) Tweak {
+	return func(s *System) {
+		kernel, initramfs := s.Board.Kernel(s.t, flavour), filepath.Join(s.t.TempDir(), "initramfs")
+		s.BuildInitramfs(kernel, initramfs, diskDrivers...)
+		Copy("/boot/vmlinuz", kernel.Image)(s)
+		Link("/boot/twinboot/kernel", "../vmlinuz")(s)
+		Copy("/boot/twinboot/initramfs", initramfs)(s)
+	}
 }
 
 // CrashingInit has an init that dies at once, which panics the kernel.

@@ -29,7 +29,7 @@ type Job struct {
 func (j Job) Run(ctx context.Context) (written int64, err error) {
 	payload, blank := j.Bundle.Root(), j.Trailer
 	j.Trailer.Head = j.Bundle.Raw
-	if _, err := j.Trailer.Marshal(); err != nil {
+	if err := j.Trailer.CheckFits(j.Slot); err != nil {
 		return 0, err
 	}
 	slot := &guarded{Device: j.Slot, begin: sync.OnceValue(func() error {

@@ -5,11 +5,8 @@ package trailer
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"slices"
 	"sort"
 
@@ -18,15 +15,10 @@ import (
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/record"
 )
 
-const (
-	areaSize   = 256 << 10
-	magic      = "TWINSLOT"
-	headerSize = len(magic) + 8
-)
-
-var le = binary.LittleEndian
+const areaSize = 256 << 10
 
 // Trailer describes a slot.
 type Trailer struct {
@@ -55,54 +47,29 @@ func Capacity(slotSize int64) int64 {
 // TreeOffset is where an image's verity tree starts.
 func TreeOffset(imageSize int64) int64 { return verity.Blocks(imageSize) * verity.BlockSize }
 
-func offset(slot blockdev.Device) int64 {
-	return slot.Size()/verity.BlockSize*verity.BlockSize - areaSize
+func area(slot blockdev.Device) record.Area {
+	return record.Area{Magic: "TWINSLOT", Offset: slot.Size()/verity.BlockSize*verity.BlockSize - areaSize, Size: areaSize}
 }
 
 // Read returns a slot's trailer.
-func Read(slot blockdev.Device) (Trailer, error) {
-	var t Trailer
-	raw := make([]byte, verity.BlockSize)
-	if _, err := slot.ReadAt(raw, offset(slot)); err != nil {
-		return t, err
-	}
-	size := int64(le.Uint32(raw[len(magic):]))
-	if !bytes.HasPrefix(raw, []byte(magic)) || size > int64(areaSize-headerSize) {
-		return t, errors.New("it has no trailer")
-	}
-	if end := headerSize + int(size); end > len(raw) {
-		raw = make([]byte, end)
-		if _, err := slot.ReadAt(raw, offset(slot)); err != nil {
-			return t, err
-		}
-	}
-	body := raw[headerSize:][:size]
-	if crc32.ChecksumIEEE(body) != le.Uint32(raw[len(magic)+4:]) || json.Unmarshal(body, &t) != nil {
-		return Trailer{}, errors.New("its trailer is damaged")
+func Read(slot blockdev.Device) (t Trailer, err error) {
+	if err := area(slot).Read(slot, &t); err != nil {
+		return Trailer{}, fmt.Errorf("its trailer %w", err)
 	}
 	return t, nil
 }
 
-// Marshal encodes the trailer in whole blocks.
-func (t Trailer) Marshal() ([]byte, error) {
-	body, err := json.Marshal(t)
-	if err != nil {
-		return nil, err
+// CheckFits fails if Write would have no room.
+func (t Trailer) CheckFits(slot blockdev.Device) error {
+	if _, err := area(slot).Marshal(t); err != nil {
+		return fmt.Errorf("%w: with %d key changes, the slot's trailer %w", bootenv.ErrRefused, len(t.Chain), err)
 	}
-	raw := append(le.AppendUint32(le.AppendUint32([]byte(magic), uint32(len(body))), crc32.ChecksumIEEE(body)), body...)
-	if len(raw) > areaSize {
-		return nil, fmt.Errorf("%w: the slot's trailer has no room for the manifest and %d key changes", bootenv.ErrRefused, len(t.Chain))
-	}
-	return append(raw, make([]byte, -len(raw)&(verity.BlockSize-1))...), nil
+	return nil
 }
 
 // Write stores the trailer durably, and reads it back.
 func (t Trailer) Write(slot blockdev.Device) error {
-	raw, err := t.Marshal()
-	if err != nil {
-		return err
-	}
-	if err := blockdev.WriteChecked(slot, raw, offset(slot)); err != nil {
+	if err := area(slot).Write(slot, t); err != nil {
 		return fmt.Errorf("write the slot's trailer: %w", err)
 	}
 	return nil

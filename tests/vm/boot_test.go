@@ -73,12 +73,15 @@ func TestConfirmedSlotThatRotsGivesWayToTheOlder(t *testing.T) {
 	d.Release("1.1")
 	d.Boot()
 	d.Update("1.1")
+	d.Run("echo mine >/etc/wifi.conf; sync")
 	d.PowerOff()
 	d.Overwrite("twinboot-b", 0, make([]byte, 4096))
 	d.Boot()
 	d.WantStatus("booted=A A=good:1.0 B=bad:1.1")
 	d.WantFailure("1.1", "mount", "no ext4")
+	d.Want("cat /etc/wifi.conf", "mine")
 	d.Update("1.1")
+	d.Want("cat /etc/wifi.conf", "mine")
 }
 
 func TestNoFallbackBelowTheFloor(t *testing.T) {
@@ -120,4 +123,11 @@ func TestBootsWithoutAnyModule(t *testing.T) {
 	d.WantStatus("booted=A A=good:1.0 B=empty:")
 	d.Want("cat /proc/modules; touch /data/file", "")
 	d.WantExit("touch /etc/file", 1, "Read-only")
+}
+
+func TestBootsAndUpdatesIn128MiB(t *testing.T) {
+	d := throughUBoot(t, rig.AMD64, rig.Setup{Direct: true, MemoryMiB: 128})
+	d.Release("1.1")
+	d.Boot()
+	d.Update("1.1")
 }

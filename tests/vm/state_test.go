@@ -48,3 +48,49 @@ func TestWriteProtectedDiskGetsNoTrial(t *testing.T) {
 	wantWarning(t, d, "is not tried")
 	d.Run("touch /etc/file /var/file")
 }
+
+func TestTornStateAndWrappingCounter(t *testing.T) {
+	d := direct(t, rig.Setup{})
+	d.Release("1.1")
+	d.Offline("install", "media/1.1.twb")
+	// The install wrote the second copy. The counter is outside the checksum.
+	d.Overwrite("twinboot-env", 4, []byte{254})
+	d.Overwrite("twinboot-env", 0x80004, []byte{255})
+	d.Boot()
+	d.Reboot()
+	d.WantStatus("booted=B A=good:1.0 B=pending:1.1 tries=1")
+
+	// The write that confirms is torn.
+	d.Run("twinctl mark-good")
+	d.Overwrite("twinboot-env", 0x200, []byte("torn"))
+	wantWarning(t, d, "copy 1 is bad")
+	d.Reboot()
+	if status := d.WantStatus("booted=B A=good:1.0 B=pending:1.1 tries=0"); len(status.Warnings) > 0 {
+		t.Errorf("not repaired: %q", status.Warnings)
+	}
+}
+
+func TestTwentyPowerCutsOnAConfirmedSlot(t *testing.T) {
+	d := direct(t, rig.Setup{})
+	state := d.ReadPartition("twinboot-env")
+	for range 20 {
+		d.PowerOn()
+		d.Expect("twinboot: booting 1.0")
+	}
+	d.Boot()
+	d.WantStatus("booted=A A=good:1.0 B=empty:")
+	if !bytes.Equal(state, d.ReadPartition("twinboot-env")) {
+		t.Error("the state was written")
+	}
+}
+
+func TestSlotsInstalledByHashOutliveTheState(t *testing.T) {
+	d := direct(t, rig.Setup{Config: "trust_bundle_hash = true\n"})
+	d.Twinboot("keygen", "--out", "stranger")
+	d.Release("1.1", rig.SignedBy("stranger"))
+	d.Offline("install", "media/1.1.twb", "--bundle-hash", d.Twinboot("hash", "media/1.1.twb"))
+	d.Overwrite("twinboot-a", 0, make([]byte, 4096))
+	d.Overwrite("twinboot-env", 0, make([]byte, 1<<20))
+	d.Boot()
+	d.WantStatus("booted=B A=empty: B=good:1.1")
+}

@@ -70,6 +70,10 @@ func Run(root *cobra.Command) int {
 	code, message := exitCode(err), strings.Join(strings.Fields(err.Error()), " ")
 	switch {
 	case code == exitUsage:
+		if strings.Contains(message, "arg(s), received") {
+			message = "usage: " + strings.TrimSuffix(cmd.UseLine(), " [flags]")
+		}
+		message = strings.Replace(message, " Did you mean this?", ": did you mean", 1)
 		message += fmt.Sprintf(" (see `%s --help`)", cmd.CommandPath())
 	case ctx.Err() != nil && errors.Is(err, context.Cause(ctx)):
 		message = "cancelled"

@@ -5,7 +5,6 @@ import (
 
 	"github.com/twinboot/twinboot/cmds/internal/cli"
 	"github.com/twinboot/twinboot/images/disk"
-	"github.com/twinboot/twinboot/internal/arch"
 )
 
 func imageCommand() *cobra.Command {
@@ -15,7 +14,7 @@ func imageCommand() *cobra.Command {
 		Use:   "image --config CONF --arch GOARCH --bundle F.twb --kernel FILE --initramfs FILE --slot-size 512M --data-size 256M --out disk.img",
 		Short: "Build a flashable disk, with a bundle installed in slot A", Args: cobra.NoArgs,
 		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
-			if err := arch.Check(options.Arch); err != nil {
+			if err := options.Check(); err != nil {
 				return cli.Usagef("%w", err)
 			}
 			if err := checkOutput(out, options.Config, options.Bundle, options.Kernel, options.Initramfs, options.DeviceTree); err != nil {
@@ -39,6 +38,7 @@ func imageCommand() *cobra.Command {
 	flags.Var((*cli.Size)(&options.SlotSize), "slot-size", "largest root image that the device will ever take, like 512M")
 	flags.Var((*cli.Size)(&options.DataSize), "data-size", "size of /data, like 256M")
 	flags.Int64Var(&options.SectorSize, "sector-size", 512, "the medium's logical sector size in `BYTES`: 512 or 4096")
+	flags.BoolVar(&options.MBR, "mbr", false, "write an MBR in place of the GPT")
 	flags.StringVar(&out, "out", "", "`FILE` to write")
 	cli.Required(cmd, "config", "arch", "bundle", "kernel", "initramfs", "slot-size", "data-size", "out")
 	return cmd

@@ -1,6 +1,7 @@
 package twinboot
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -83,6 +84,9 @@ func printInfo(cmd *cobra.Command, info bundleInfo) {
 		if contents := payload.Contents; contents != nil {
 			field("  type", contents.Filesystem)
 			field("  modules", strings.Join(contents.Modules, ", "))
+			if contents.Kernel != nil {
+				field("  kernel", cmp.Or(contents.Kernel.Release, "yes"))
+			}
 		}
 	}
 }

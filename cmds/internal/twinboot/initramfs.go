@@ -24,6 +24,9 @@ func initramfsCommand() *cobra.Command {
 			if err := arch.Check(options.Arch); err != nil {
 				return cli.Usagef("%w", err)
 			}
+			if cmd.Flag("modules-dir").Changed && options.ModulesDir == "" {
+				return cli.Usagef("--modules-dir is empty: for a kernel without modules, leave it out")
+			}
 			inputs := []string{options.Config}
 			for _, addition := range additions {
 				i := strings.LastIndex(addition, ":")
@@ -49,6 +52,7 @@ func initramfsCommand() *cobra.Command {
 	flags.StringVar(&options.ModulesDir, "modules-dir", "", "the kernel's lib/modules/RELEASE `DIR`; leave it out for a kernel without modules")
 	flags.StringVar(&options.FirmwareDir, "firmware-dir", "", "`DIR` of firmware (default: lib/firmware beside the modules)")
 	flags.StringArrayVar(&options.Modules, "module", nil, "`NAME` of a module to load at every boot, such as the disk's driver; repeatable")
+	flags.StringArrayVar(&options.Drivers, "driver", nil, "`NAME` of a module, or a directory like drivers/mmc, to load only for devices that are present; repeatable")
 	flags.StringArrayVar(&additions, "add", nil, "file or directory to add, as `SRC:DEST`; repeatable")
 	flags.BoolVar(&options.Rescue, "rescue", false, "add a u-root shell, which opens on the console when nothing can boot")
 	flags.StringVar(&options.Compression, "compress", "gzip", "`METHOD`: gzip, zstd or none")

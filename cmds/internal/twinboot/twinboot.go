@@ -4,6 +4,7 @@ package twinboot
 import (
 	"fmt"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -25,6 +26,7 @@ func keygenCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "keygen --out NAME", Short: "Make an Ed25519 key pair, NAME.key and NAME.pub", Args: cobra.NoArgs,
 		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			name = strings.TrimSuffix(strings.TrimSuffix(name, ".key"), ".pub")
 			key, err := signkey.Generate(name)
 			if err == nil {
 				cli.Say(cmd, "wrote %s.key (keep it secret) and %[1]s.pub: key %s", name, keys.ID(key))

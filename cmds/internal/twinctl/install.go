@@ -19,9 +19,6 @@ func installCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "install FILE | -", Short: "Write a bundle to the other slot, and boot it next, on trial", Args: cobra.ExactArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
-			if reboot && cmd.Flag("disk").Changed {
-				return cli.Usagef("--reboot is for the running device, and does not go with --disk")
-			}
 			if cmd.Flag("bundle-hash").Changed {
 				options.BundleHash = new(verity.Hash)
 				if err := options.BundleHash.UnmarshalText([]byte(strings.TrimSpace(bundleHash))); err != nil {

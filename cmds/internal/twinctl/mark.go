@@ -18,8 +18,7 @@ func markGoodCommand() *cobra.Command {
 }
 
 func markBadCommand() *cobra.Command {
-	return markCommand("mark-bad", "Keep a slot from booting again",
-		func(d *update.Device, _ context.Context, t update.Target) (bootenv.Slot, error) { return d.MarkBad(t) })
+	return markCommand("mark-bad", "Keep a slot from booting again", (*update.Device).MarkBad)
 }
 
 func markActiveCommand() *cobra.Command {

@@ -49,6 +49,9 @@ func printStatus(cmd *cobra.Command, status update.Status) {
 	if f := status.LastFailure; f != nil {
 		field("last failure", fmt.Sprintf("%s in slot %s: %s", f.Version, f.Slot, f.Reason))
 	}
+	if status.ResetPending {
+		field("reset", "the next boot destroys all user data")
+	}
 	if status.Degraded {
 		field("degraded", "changes are kept in memory, and lost at the next boot")
 	}

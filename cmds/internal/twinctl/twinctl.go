@@ -18,12 +18,15 @@ func Command() *cobra.Command {
 			if disk := cmd.Flag("disk"); disk.Changed && disk.Value.String() == "" {
 				return errors.New("--disk is empty")
 			}
+			if reboot := cmd.Flag("reboot"); reboot != nil && reboot.Changed && cmd.Flag("disk").Changed {
+				return errors.New("--reboot is for the running device, and does not go with --disk")
+			}
 			return nil
 		},
 	}
 	root.PersistentFlags().String("config", "", "twinboot.toml `FILE` (default: the one that this system booted with)")
 	root.PersistentFlags().String("disk", "", "work on this disk image or card `FILE`, and not on the running device")
-	root.AddCommand(installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand())
+	root.AddCommand(installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand(), diffCommand(), resetCommand())
 	return root
 }
 

@@ -1,0 +1,33 @@
+package bootenv
+
+import "slices"
+
+// ResetPhase is how far a factory reset has come.
+type ResetPhase string
+
+// The phases. The empty one means that no reset is under way.
+const (
+	// ResetRequested means that the data partition is still as it was.
+	ResetRequested ResetPhase = "requested"
+	// ResetWiping means that the files to keep are set aside, and the rest may be half gone.
+	ResetWiping ResetPhase = "wiping"
+)
+
+// Reset is a factory reset that is under way.
+type Reset struct {
+	Phase ResetPhase
+	// Keep has the patterns of the files that stay, as the requesting system knew them.
+	Keep []string
+}
+
+// RequestReset has the next boot destroy all user data but keep.
+func (s State) RequestReset(keep []string) State {
+	// Starting over would look for the files to keep on a partition that has lost them.
+	if s.Reset.Phase != ResetWiping {
+		s.Reset = Reset{ResetRequested, slices.Clone(keep)}
+	}
+	return s
+}
+
+// Underway reports whether the next boot has a reset to carry out.
+func (r Reset) Underway() bool { return r.Phase == ResetRequested || r.Phase == ResetWiping }

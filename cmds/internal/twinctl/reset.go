@@ -1,0 +1,60 @@
+package twinctl
+
+import (
+	"bufio"
+	"errors"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/update"
+)
+
+func resetCommand() *cobra.Command {
+	var yes, reboot bool
+	cmd := &cobra.Command{
+		Use: "reset [--yes]", Short: "Destroy all user data at the next boot", Args: cobra.NoArgs,
+		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			return withDevice(cmd, readWrite, func(device *update.Device) error {
+				if !yes {
+					if err := askToReset(cmd); err != nil {
+						return err
+					}
+				}
+				keep, err := device.Reset()
+				if err != nil {
+					return err
+				}
+				cli.Say(cmd, "the next boot destroys all user data; it keeps: %s", strings.Join(append([]string{"the machine id"}, keep...), ", "))
+				if reboot {
+					return device.Reboot()
+				}
+				return nil
+			})
+		}),
+	}
+	cmd.Flags().BoolVar(&yes, "yes", false, "do not ask")
+	cmd.Flags().BoolVar(&reboot, "reboot", false, "reboot now")
+	return cmd
+}
+
+func askToReset(cmd *cobra.Command) error {
+	if terminalWidth(cmd.InOrStdin()) == 0 {
+		return cli.Usagef("a reset destroys all user data, and there is no terminal to ask on: add --yes")
+	}
+	cmd.PrintErr("This destroys all user data at the next boot. Type yes to go on: ")
+	answer := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(cmd.InOrStdin()).ReadString('\n')
+		answer <- line
+	}()
+	select {
+	case line := <-answer:
+		if strings.EqualFold(strings.TrimSpace(line), "yes") {
+			return nil
+		}
+	case <-cmd.Context().Done():
+	}
+	return errors.New("nothing is reset")
+}

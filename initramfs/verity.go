@@ -1,0 +1,103 @@
+package initramfs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/verity"
+	"github.com/twinboot/twinboot/internal/atomicfile"
+	"github.com/twinboot/twinboot/internal/devmapper"
+	"github.com/twinboot/twinboot/internal/envpart"
+	"github.com/twinboot/twinboot/internal/trailer"
+)
+
+const (
+	mappingName = "twinboot-root"
+	// startsFile, on the data partition, has a byte for each boot that has not lasted settledAfter.
+	startsFile   = "twinboot/starts"
+	settledAfter = 2 * time.Minute
+	// suspectStarts short boots in a row get the slot verified whole.
+	suspectStarts = 2
+)
+
+// mapVerity puts dm-verity between the slot and its file system.
+func (b *boot) mapVerity(s *slot) error {
+	if !b.conf.Verity {
+		return nil
+	}
+	t, err := trailer.Read(s.device)
+	if err == nil {
+		s.head, err = t.Trusted(b.conf.Compatible, b.conf.Keys)
+	}
+	if err != nil {
+		return err
+	}
+	root := s.head.Root()
+	if known := b.state.Slot(s.name).Hash; known != "" && known != root.Hash.String() {
+		return errors.New("it holds another image than the one that was installed")
+	}
+	_ = b.modules.load(b.modules.plan.Hashers...)
+	if err := b.modules.load("dm_verity"); err != nil {
+		return err
+	}
+	control, err := os.OpenFile(devmapper.ControlPath, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	s.mapping = &devmapper.Device{Control: control, Name: mappingName}
+	blocks := verity.Blocks(root.Size)
+	// Format, data and hash device, their block sizes, data blocks, the tree's first block, hash, root, salt.
+	table := fmt.Sprintf("1 %[1]s %[1]s %[2]d %[2]d %[3]d %[3]d sha256 %[4]s -", s.node, verity.BlockSize, blocks, root.Hash)
+	s.node, err = s.mapping.Create(blocks*verity.BlockSize, "verity", table)
+	return err
+}
+
+func isCorrupt(mapping *devmapper.Device) bool {
+	if mapping == nil {
+		return false
+	}
+	status, err := mapping.Status()
+	return err == nil && strings.HasPrefix(status, "C")
+}
+
+// condemn records corruption in a slot that is past the choice, and reports whether the next boot leaves it.
+func condemn(env *envpart.Env, slot bootenv.Slot, reason string) (leave bool, err error) {
+	state, err := env.Update(func(s bootenv.State) (bootenv.State, error) {
+		return s.Abandon(slot, bootenv.Cause{Code: "verity", Reason: reason}), nil
+	})
+	return err == nil && state.Active != slot, err
+}
+
+// checkAfterShortBoots catches corruption that kills PID 1, and with it the kernel,
+// before the guard can record anything. It fails if the next boot will leave the slot.
+func (b *boot) checkAfterShortBoots(s *slot) error {
+	if s.mapping == nil || s.name == b.state.Pending {
+		return nil
+	}
+	marker := filepath.Join(dataMount, startsFile)
+	starts, _ := os.ReadFile(marker)
+	suspect := len(starts) >= suspectStarts
+	if suspect {
+		starts = nil
+	}
+	// Where boots cannot be counted, each one is suspect.
+	if b.dataMounted && atomicfile.Write(marker, 0o600, append(starts, '.')) == nil && !suspect {
+		return nil
+	}
+	logf(levelNotice, "verifying all of slot %s, since recent boots may have been cut short", s.name)
+	err := trailer.CheckImage(context.Background(), s.device, s.head.Root(), true, func(int64) { b.supervisor.allow(0) })
+	if err == nil {
+		return nil
+	}
+	if leave, _ := condemn(b.env, s.name, err.Error()); leave {
+		return fmt.Errorf("slot %s is corrupt: %w", s.name, err)
+	}
+	b.note("slot %s is corrupt, and runs on because no confirmed slot can take its place: %v", s.name, err)
+	return nil
+}

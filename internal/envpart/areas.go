@@ -1,0 +1,95 @@
+package envpart
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/record"
+	"github.com/twinboot/twinboot/internal/text"
+)
+
+// What lies between and behind the two state copies. Each has sectors of its own,
+// so a torn write harms nothing else.
+const (
+	kernelOffset = 0x10000
+	// HintOffset and OnceOffset each start with A or B, for the loader: the slot
+	// whose kernel it loads by default, and the one that it loads once.
+	HintOffset = 0xc0000
+	OnceOffset = 0xe0000
+
+	sectorSize = 4096
+)
+
+var stashArea = record.Area{Magic: "TWINKEEP", Offset: 0x20000, Size: 0x50000}
+
+func (e *Env) readText(offset int64) (string, error) {
+	sector := make([]byte, sectorSize)
+	_, err := e.medium.ReadAt(sector, offset)
+	content, _, _ := bytes.Cut(sector, []byte{0})
+	return string(content), err
+}
+
+// writeText writes only on a change.
+func (e *Env) writeText(offset int64, content string) error {
+	if old, err := e.readText(offset); err == nil && old == content {
+		return nil
+	}
+	sector := make([]byte, sectorSize)
+	copy(sector, content)
+	return blockdev.WriteChecked(e.medium, sector, offset)
+}
+
+// SetFactoryKernel notes the release of the kernel on the boot partition, for
+// installs into a disk that is not running.
+func (e *Env) SetFactoryKernel(release string) error {
+	return e.writeText(kernelOffset, "kernel="+release)
+}
+
+// FactoryKernel returns that release, or "" if it is unknown.
+func (e *Env) FactoryKernel() (release string) {
+	note, _ := e.readText(kernelOffset)
+	_, _ = fmt.Sscanf(note, "kernel=%s", &release)
+	return release
+}
+
+// Hint is the slot whose kernel the loader loads by default. It may be invalid.
+func (e *Env) Hint() bootenv.Slot {
+	hint, _ := e.readText(HintOffset)
+	return bootenv.Slot(hint)
+}
+
+// alignLoader points the loader at the active slot and at no other.
+func (e *Env) alignLoader(state bootenv.State) error {
+	if !e.Loader {
+		return nil
+	}
+	if err := errors.Join(e.writeText(OnceOffset, ""), e.writeText(HintOffset, string(state.Active))); err != nil {
+		return fmt.Errorf("set the loader's hint: %w", err)
+	}
+	return nil
+}
+
+// LoadOnce has the loader load a slot's kernel at the next boot only.
+func (e *Env) LoadOnce(slot bootenv.Slot) error { return e.writeText(OnceOffset, string(slot)) }
+
+// CheckStash fails if the files that a reset keeps are too many to set aside.
+func CheckStash(files any) error {
+	if _, err := stashArea.Marshal(files); err != nil {
+		return fmt.Errorf("what reset.keep names %w: it must stay under about %s", err, text.Size(stashArea.Size*2/3))
+	}
+	return nil
+}
+
+// Stash sets files aside while the data partition is wiped.
+func (e *Env) Stash(files any) error { return stashArea.Write(e.medium, files) }
+
+// Unstash reads them back.
+func (e *Env) Unstash(files any) error { return stashArea.Read(e.medium, files) }
+
+// EraseStash leaves no copy of them here.
+func (e *Env) EraseStash() error {
+	return blockdev.WriteChecked(e.medium, make([]byte, stashArea.Size), stashArea.Offset)
+}

@@ -1,0 +1,88 @@
+package vm
+
+import (
+	"bytes"
+	"testing"
+
+	"github.com/twinboot/twinboot/internal/envpart"
+	"github.com/twinboot/twinboot/internal/rig"
+	"github.com/twinboot/twinboot/internal/testkit"
+)
+
+func withOwnKernel(t *testing.T, board rig.Board, mode string) *rig.Device {
+	return throughUBoot(t, board, rig.Setup{
+		Config: "tries = 1\nkernel = \"" + mode + "\"\n", Factory: []rig.Tweak{rig.WithKernel(board.Flavour)}, Direct: mode == "kexec",
+	})
+}
+
+// updateKernel goes to another real kernel, which on ARM has a device tree of its own.
+func updateKernel(t *testing.T, d *rig.Device) {
+	tweaks := []rig.Tweak{rig.WithKernel(d.Board.OtherFlavour)}
+	if d.Board.Arch != "amd64" {
+		tweaks = append(tweaks, rig.Put("/boot/twinboot/dtb", string(bytes.ReplaceAll(d.DeviceTree(), []byte("dummy-virt"), []byte("slot-1.1.0")))))
+	}
+	d.Release("1.1", tweaks...)
+	d.Release("1.1.1")
+	d.Boot()
+	d.Want("uname -r", d.Kernel.Release)
+	d.WantExit("twinctl install /media/1.1.1.twb", 4, "must have /boot/twinboot/kernel")
+	d.Update("1.1")
+	d.Want("uname -r", d.Board.Kernel(t, d.Board.OtherFlavour).Release)
+	if d.Board.Arch != "amd64" {
+		d.Run("grep -q slot-1.1.0 /proc/device-tree/compatible")
+	}
+}
+
+func TestKernelUpdatesAndRollsBack(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		board             rig.Board
+		mode, garbageCode string
+	}{
+		"kexec on amd64": {rig.AMD64, "kexec", "kernel"}, "kexec on arm64": {rig.ARM64, "kexec", "kernel"},
+		"loader on arm64": {rig.ARM64, "loader", "tries-exhausted"}, "loader on arm": {rig.ARM, "loader", "tries-exhausted"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			d := withOwnKernel(t, c.board, c.mode)
+			garbage, other := string(testkit.Random(1, 1<<20)), c.board.Kernel(t, c.board.OtherFlavour)
+			d.Release("1.2", rig.Put("/boot/twinboot/kernel", garbage), rig.Copy("/boot/twinboot/initramfs", d.Path("initramfs")))
+			d.Release("1.3", rig.Copy("/boot/twinboot/kernel", other.Image), rig.Put("/boot/twinboot/initramfs", garbage))
+			updateKernel(t, d)
+
+			d.Install("1.2")
+			d.Reboot()
+			d.WantFailure("1.2", c.garbageCode, "")
+
+			d.Install("1.3")
+			d.Send("reboot -f")
+			d.Expect("Kernel panic - not syncing: VFS")
+			d.Ready()
+			d.WantStatus("booted=B A=bad:1.3 B=good:1.1")
+			d.Want("uname -r", other.Release)
+		})
+	}
+}
+
+func TestLoaderHintHeals(t *testing.T) {
+	d := withOwnKernel(t, rig.ARM64, "loader")
+	d.Release("1.1", rig.WithKernel(d.Board.OtherFlavour))
+	d.Offline("install", "media/1.1.twb")
+	d.Boot()
+	d.Run("twinctl mark-good")
+	// The power fails before the hint is written, or tears it.
+	for _, hint := range []string{"A", "\xa5 torn"} {
+		d.PowerOff()
+		d.Overwrite("twinboot-env", envpart.HintOffset, []byte(hint))
+		d.Boot()
+		d.WantStatus("booted=B A=good:1.0 B=good:1.1")
+		d.Want("uname -r; grep -o 'twinboot.loaded=.' /proc/cmdline", d.Board.Kernel(t, d.Board.OtherFlavour).Release+"\ntwinboot.loaded=B")
+	}
+
+	// A loader that cannot clear the one-shot mark does not follow it.
+	d.PowerOff()
+	d.Offline("mark-active", "A")
+	d.Overwrite("twinboot-env", envpart.OnceOffset, []byte("A"))
+	d.ReadOnly = true
+	d.Boot()
+	d.WantStatus("booted=B A=pending:1.0 B=good:1.1 tries=1 degraded")
+}

@@ -1,0 +1,55 @@
+package update
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/bootinfo"
+	"github.com/twinboot/twinboot/internal/envpart"
+	"github.com/twinboot/twinboot/overlay"
+)
+
+// Reset has the next boot destroy all user data, but for the machine id and the
+// files that the configuration keeps. It returns their patterns.
+func (d *Device) Reset() (keep []string, err error) {
+	if d.configErr != nil {
+		return nil, fmt.Errorf("%w: it is not known which files to keep: %w", bootenv.ErrRefused, d.configErr)
+	}
+	keep = slices.Compact(slices.Sorted(slices.Values(slices.Concat(d.baked.Reset.Keep, d.config.Reset.Keep))))
+	_, err = d.env.Update(func(s bootenv.State) (bootenv.State, error) {
+		if booted := s.Slot(d.booted(s)); d.bootDir != "" {
+			// init checks this too, but then nobody is there to be told.
+			kept, err := overlay.Gather(overlay.Plan{Slot: d.slotDir(), Data: "/data", Image: booted.Hash, Armed: booted.Armed}, keep)
+			if err := errors.Join(err, envpart.CheckStash(kept)); err != nil {
+				return s, fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
+			}
+		}
+		return s.RequestReset(keep), nil
+	})
+	return keep, err
+}
+
+// Changes lists what the running system's layers change or hide of its image.
+func (d *Device) Changes() ([]overlay.Change, error) {
+	if d.bootDir == "" {
+		return nil, errors.New("only a running device can list its changes")
+	}
+	all := []overlay.Change{}
+	for _, mountPoint := range slices.Sorted(maps.Keys(d.boot.Uppers)) {
+		changes, err := overlay.Changes(d.slotDir(), mountPoint, d.boot.Uppers[mountPoint])
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, changes...)
+	}
+	// A mount point that the image lacks is in two layers.
+	slices.SortStableFunc(all, func(a, b overlay.Change) int { return strings.Compare(a.Path, b.Path) })
+	return slices.Compact(all), nil
+}
+
+func (d *Device) slotDir() string { return filepath.Join(d.bootDir, bootinfo.SlotDir) }
