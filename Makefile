@@ -3,6 +3,7 @@
 ARCHES  := amd64 arm64 arm riscv64
 ARCH    ?= arm64
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null)
 # DEPS=no keeps make from installing packages, and V=1 shows its commands.
 DEPS    ?= yes
 
@@ -12,11 +13,12 @@ LINT         := build/tools/golangci-lint-$(LINT_VERSION)
 export CGO_ENABLED := 0
 export PATH := $(CURDIR)/build/tools:$(PATH):/usr/sbin:/sbin
 GO       := "$(CURDIR)/build/tools/go"
-GO_BUILD := $(GO) build -trimpath -buildvcs=false -ldflags '-s -w -X github.com/twinboot/twinboot/cmds/internal/cli.Version=$(VERSION)'
+INFO     := -X github.com/twinboot/twinboot/internal/buildinfo
+GO_BUILD := $(GO) build -trimpath -buildvcs=false -ldflags '-s -w $(INFO).version=$(VERSION) $(if $(SOURCE_DATE_EPOCH),$(INFO).seconds=$(SOURCE_DATE_EPOCH))'
 SLOW     := /tests/vm
 
 $(V).SILENT:
-.PHONY: build host bin/demo demo demo-shell deps test lint test-unit test-vm bench clean
+.PHONY: build host bin/demo bin/twinctl32 demo demo-shell deps test lint test-unit test-vm bench clean
 
 build: host $(ARCHES:%=device-%) $(ARCHES:%=bin/%/rescue)
 
@@ -33,6 +35,10 @@ bin/%/rescue: cmds/rescue/go.mod cmds/rescue/go.sum | build/tools/go
 	cd cmds/rescue && commands=$$($(GO) list tool | grep /cmds/core/) && makebb=$$($(GO) tool -n makebb) && \
 		echo "$$commands" | sed 's|.*/||' >../../$@.commands && \
 		GOOS=linux GOARCH=$* "$$makebb" -go-build-tags goshliner -o ../../$@ $$commands
+
+# A 32-bit build that this machine can run.
+bin/twinctl32: | build/tools/go
+	GOARCH=$(if $(filter aarch64,$(shell uname -m)),arm,386) $(GO_BUILD) -o $@ ./cmds/twinctl
 
 bin/demo: | build/tools/go
 	$(GO_BUILD) -o $@ ./images/demo
@@ -54,20 +60,20 @@ test: deps
 
 lint: deps $(LINT)
 	$(LINT) run ./...
-	shellcheck scripts/*.sh .ci/run
+	shellcheck scripts/*.sh tests/bench/*.sh .ci/run
 	for arch in $(ARCHES); do GOARCH=$$arch $(GO) build -trimpath ./... || exit; done
 
 test-unit: deps-unit | build/tools/go
 	$(GO) test $$($(GO) list ./... | grep -v $(SLOW))
 
 # RUN=TestName runs one scenario.
-test-vm: deps build bin/demo
+test-vm: deps build bin/demo bin/twinctl32
 	GOARCH=arm64 $(GO_BUILD) -o bin/arm64/ ./tests/vm/probe
 	$(GO) test -count=1 -timeout 40m -v -run '$(RUN)' ./tests/vm
 
 # BENCH=Boot picks one. They need root, for loop devices and mmdebstrap.
 BENCH ?= .
-bench: deps-bench host device-amd64
+bench: deps-bench host device-amd64 bin/twinctl32
 	$(GO) test -count=1 -timeout 2h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./tests/bench
 
 clean:

@@ -68,11 +68,14 @@ func (b *boot) publish() error {
 		return err
 	}
 	err = os.WriteFile(filepath.Join(bootinfo.Dir, bootinfo.InfoFile), append(info, '\n'), 0o644)
-	for _, name := range []string{bootinfo.ConfigFile, config.BakedKeys} {
-		content, readErr := os.ReadFile(filepath.Join(filepath.Dir(config.Path), name))
-		err = errors.Join(err, readErr, os.WriteFile(filepath.Join(bootinfo.Dir, name), content, 0o644))
+	entries, listErr := os.ReadDir(filepath.Dir(config.Path))
+	for _, entry := range entries {
+		// Only for root, because it may hold credentials.
+		if content, readErr := os.ReadFile(filepath.Join(filepath.Dir(config.Path), entry.Name())); readErr == nil {
+			err = errors.Join(err, os.WriteFile(filepath.Join(bootinfo.Dir, entry.Name()), content, 0o600))
+		}
 	}
-	return errors.Join(err, mountAt(bootinfo.Dir, bootinfo.SpareDir, "", "", unix.MS_BIND|unix.MS_REC))
+	return errors.Join(err, listErr, mountAt(bootinfo.Dir, bootinfo.SpareDir, "", "", unix.MS_BIND|unix.MS_REC))
 }
 
 // switchRoot returns only if the slot's init could not be started. It does not use

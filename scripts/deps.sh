@@ -4,14 +4,14 @@
 set -eu
 
 demo="qemu-system-arm qemu-system-x86 e2fsprogs squashfs-tools kmod debian-archive-keyring debootstrap ca-certificates"
-unit="e2fsprogs squashfs-tools erofs-utils libubootenv-tool u-boot-tools cryptsetup-bin gdisk fdisk dosfstools mtools openssl zstd"
+unit="e2fsprogs squashfs-tools erofs-utils libubootenv-tool u-boot-tools cryptsetup-bin gdisk fdisk dosfstools mtools openssl zstd bsdutils nginx-light"
 test="$demo $unit shellcheck cpio xz-utils mmdebstrap uidmap"
 
 case ${1-} in
 demo) wanted=$demo ;;
 unit) wanted=$unit ;;
 test) wanted=$test ;;
-bench) wanted=$test ;;
+bench) wanted="$test rauc rauc-service dbus casync xdelta3 time" ;;
 *)
 	echo "usage: $0 demo|unit|test|bench" >&2
 	exit 2

@@ -26,6 +26,9 @@ import (
 	"github.com/twinboot/twinboot/internal/parttable"
 )
 
+// HTTPSettings is the [http] table of the configuration.
+type HTTPSettings = config.HTTP
+
 // Options says what to open.
 type Options struct {
 	// Disk is an image, or a card in a reader. Its active slot counts as booted.

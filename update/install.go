@@ -5,15 +5,14 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"time"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/bundle"
-	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
+	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/slotwriter"
-	"github.com/twinboot/twinboot/internal/text"
 	"github.com/twinboot/twinboot/internal/trailer"
-	"github.com/twinboot/twinboot/internal/version"
 )
 
 // InstallOptions adjusts one install.
@@ -24,13 +23,17 @@ type InstallOptions struct {
 	AllowDowngrade bool
 	// Force accepts an image that failed before.
 	Force bool
+	// AdjustHTTP, if set, may change the settings for this download.
+	AdjustHTTP func(*HTTPSettings) error
 	// Progress, if set, is called often, on the caller's goroutine.
 	Progress func(Progress)
+	// Retrying, if set, is told of each network fault that will be retried, on any goroutine.
+	Retrying func(fault error, pause time.Duration)
 }
 
 // Progress tells how far one phase of an install is.
 type Progress struct {
-	// Phase is "checking", "writing" or "verifying".
+	// Phase is "checking", "scanning", "writing" or "verifying".
 	Phase       string
 	Done, Total int64
 }
@@ -40,72 +43,107 @@ type Installed struct {
 	Slot    bootenv.Slot
 	Version string
 	Tries   int
-	// Written is how many bytes went to the slot.
-	Written int64
+	// Fetched counts the bytes taken from the source, Reused those of the image
+	// that came from a slot, and Written those that went to the slot.
+	Fetched, Reused, Written int64
 }
 
 // Install writes a bundle to the slot that is not booted, and arms it. If source
 // is a regular file, all of it is checked before the slot is touched. After an
 // error, the device boots the slot that it runs now.
 func (d *Device) Install(ctx context.Context, source io.Reader, options InstallOptions) (Installed, error) {
+	return d.install(ctx, options, func() (io.Reader, error) { return source, nil })
+}
+
+// An installation is what the steps of one install share.
+type installation struct {
+	*Device
+	InstallOptions
+	state           bootenv.State
+	running, target blockdev.Device
+	reader          *bundle.Reader
+}
+
+func (d *Device) install(ctx context.Context, options InstallOptions, open func() (io.Reader, error)) (Installed, error) {
 	unlock, err := d.env.LockSlots()
 	if err != nil {
 		return Installed{}, err
 	}
 	defer unlock()
-	state, _, err := d.load()
-	if err != nil {
+	in := &installation{Device: d, InstallOptions: options}
+	if in.state, _, err = d.load(); err != nil {
 		return Installed{}, err
 	}
-	booted := d.booted(state)
-	vacate := func(s bootenv.State) (bootenv.State, error) { return s.Vacate(booted) }
-	if _, err := vacate(state); err != nil {
+	booted := d.booted(in.state)
+	if _, err := in.state.Vacate(booted); err != nil {
 		return Installed{}, err
 	}
-	trusted, chain, err := d.trustedKeys(state)
-	if err != nil {
-		return Installed{}, err
-	}
-	target, release, err := d.openSlot(booted.Other(), os.O_RDWR|os.O_EXCL)
-	if err != nil {
+	var release func()
+	if in.running, release, err = d.openSlot(booted, os.O_RDONLY); err != nil {
 		return Installed{}, err
 	}
 	defer release()
-
-	file := asFile(source)
-	reader, err := openBundle(ctx, source, bundle.Trust{Keys: trusted, Hash: options.BundleHash, HashSuffices: d.config.TrustBundleHash})
+	if in.target, release, err = d.openSlot(booted.Other(), os.O_RDWR|os.O_EXCL); err != nil {
+		return Installed{}, err
+	}
+	defer release()
+	trusted, chain, err := d.trustedKeys(in.state)
 	if err != nil {
 		return Installed{}, err
 	}
-	if _, err := reader.SignedBy(chain.Follow(d.baked.Keys)); err != nil && d.baked.Verity {
+
+	source, err := open()
+	if err != nil {
+		return Installed{}, err
+	}
+	file := asFile(source)
+	err = interruptibly(ctx, func() (err error) {
+		in.reader, err = bundle.NewReader(source, bundle.Trust{Keys: trusted, Hash: options.BundleHash, HashSuffices: d.config.TrustBundleHash})
+		return err
+	})
+	if err != nil {
+		return Installed{}, err
+	}
+	if _, err := in.reader.SignedBy(chain.Follow(d.baked.Keys)); err != nil && d.baked.Verity {
 		return Installed{}, fmt.Errorf("with a verified root, init would not boot this: %w", err)
 	}
-	if err := d.admit(reader.Head, state, trailer.Capacity(target.Size()), options); err != nil {
+	if err := in.admit(); err != nil {
 		return Installed{}, fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
 	}
-	if file != nil {
-		options.reporter("checking", reader.Size())(0)
-		if err := reader.CheckFile(ctx, file); err != nil {
-			return Installed{}, err
-		}
-	}
-
-	result := Installed{Slot: booted.Other(), Version: reader.Version, Tries: d.config.Tries}
-	result.Written, err = slotwriter.Job{
-		Slot: target, Bundle: reader, WithTree: d.baked.Verity,
-		Trailer: trailer.Trailer{Chain: chain, Generation: state.Generation + 1, Floor: state.Floor},
-		Vacate: func() error {
-			_, err := d.env.Update(vacate)
-			return err
-		},
-		Writing:  options.reporter("writing", reader.Root().Size),
-		Checking: options.reporter("verifying", reader.Root().Size),
-	}.Run(ctx)
+	from, err := in.prepare(ctx, source, file)
 	if err != nil {
 		return Installed{}, err
 	}
-	_, err = d.env.Update(func(s bootenv.State) (bootenv.State, error) {
-		s, err := s.Fill(result.Slot, trailer.Image(reader.Head))
+	result, err := in.write(ctx, from, chain)
+	result.Fetched, result.Reused = in.reader.Size(), in.reader.FromBase()
+	if counter, ok := source.(interface{ Fetched() int64 }); ok {
+		result.Fetched = counter.Fetched()
+	}
+	if from.Plan != nil {
+		result.Reused = from.Plan.Reuse
+	}
+	return result, err
+}
+
+// write fills the target, and arms it in one state write.
+func (in *installation) write(ctx context.Context, from bundle.ExtractOptions, chain trailer.Chain) (result Installed, err error) {
+	booted, size := in.booted(in.state), in.reader.Root().Size
+	result = Installed{Slot: booted.Other(), Version: in.reader.Version, Tries: in.config.Tries}
+	result.Written, err = slotwriter.Job{
+		Slot: in.target, Bundle: in.reader, Base: from.Base, Plan: from.Plan, WithTree: in.baked.Verity,
+		Trailer: trailer.Trailer{Chain: chain, Generation: in.state.Generation + 1, Floor: in.state.Floor},
+		Vacate: func() error {
+			_, err := in.env.Update(func(s bootenv.State) (bootenv.State, error) { return s.Vacate(booted) })
+			return err
+		},
+		Writing:  func(done int64) { in.report("writing", done, size) },
+		Checking: func(done int64) { in.report("verifying", done, size) },
+	}.Run(ctx)
+	if err != nil {
+		return result, err
+	}
+	_, err = in.env.Update(func(s bootenv.State) (bootenv.State, error) {
+		s, err := s.Fill(result.Slot, trailer.Image(in.reader.Head))
 		if err != nil {
 			return s, err
 		}
@@ -114,61 +152,20 @@ func (d *Device) Install(ctx context.Context, source io.Reader, options InstallO
 	return result, err
 }
 
-func (o InstallOptions) reporter(phase string, total int64) func(done int64) {
-	return func(done int64) {
-		if o.Progress != nil {
-			o.Progress(Progress{phase, done, total})
-		}
+func (in *installation) report(phase string, done, total int64) {
+	if in.Progress != nil {
+		in.Progress(Progress{phase, done, total})
 	}
 }
 
-// asFile returns the unread part of a regular file, and nil for a stream.
-func asFile(source io.Reader) io.ReaderAt {
-	file, ok := source.(*os.File)
-	if !ok {
-		return nil
-	}
-	info, statErr := file.Stat()
-	start, seekErr := file.Seek(0, io.SeekCurrent)
-	if statErr != nil || seekErr != nil || !info.Mode().IsRegular() {
-		return nil
-	}
-	return io.NewSectionReader(file, start, info.Size()-start)
-}
-
-// openBundle reads a bundle's head and index. It can be cancelled while a pipe is silent.
-func openBundle(ctx context.Context, source io.Reader, trust bundle.Trust) (*bundle.Reader, error) {
-	var reader *bundle.Reader
+// interruptibly runs a read that a silent pipe could hold up for ever.
+func interruptibly(ctx context.Context, read func() error) error {
 	done := make(chan error, 1)
-	go func() {
-		var err error
-		if reader, err = bundle.NewReader(source, trust); err == nil {
-			err = reader.ReadIndex()
-		}
-		done <- err
-	}()
+	go func() { done <- read() }()
 	select {
 	case err := <-done:
-		return reader, err
+		return err
 	case <-ctx.Done():
-		return nil, context.Cause(ctx)
+		return context.Cause(ctx)
 	}
-}
-
-// admit applies the device's policy to a trusted manifest.
-func (d *Device) admit(head *manifest.Head, state bootenv.State, capacity int64, options InstallOptions) error {
-	root, running := head.Root(), state.Slot(d.booted(state)).Version
-	switch {
-	case head.Compatible != d.baked.Compatible:
-		return fmt.Errorf("the bundle is for %q, and this device is %q: use a bundle made for it", head.Compatible, d.baked.Compatible)
-	case root.Size > capacity:
-		return fmt.Errorf("the image is too large: it has %s, and the slot holds %s: make it smaller", text.Size(root.Size), text.Size(capacity))
-	case state.BelowFloor(head.Version):
-		return fmt.Errorf("version %s is below this device's floor of %s, which no flag overrides: use a newer bundle", head.Version, state.Floor)
-	case version.Compare(head.Version, running) <= 0 && !options.AllowDowngrade:
-		return fmt.Errorf("version %s is not newer than the booted %s: use --allow-downgrade to install it anyway", head.Version, running)
-	case state.HasFailed(root.Hash.String()) && !options.Force:
-		return fmt.Errorf("the image in version %s failed before on this device: use --force to try it again", head.Version)
-	}
-	return d.baked.CheckImage(root.Contents, d.kernelRelease)
 }

@@ -57,7 +57,7 @@ func extract(bundle []byte) ([]byte, error) {
 		return nil, err
 	}
 	var out sink
-	err = reader.Extract(context.Background(), ExtractOptions{Image: &out})
+	err = reader.Extract(context.Background(), ExtractOptions{Image: &out, Base: bytes.NewReader(sampleBase())})
 	return out.data[:min(int64(len(out.data)), reader.Root().Size)], err
 }
 
@@ -81,6 +81,11 @@ func prose(seed, size int) []byte {
 func sampleImage() []byte {
 	first := bytes.Repeat(prose(1, 512), 16)
 	return slices.Concat(first, make([]byte, 3*blockSize), bytes.Repeat(prose(2, 300), 50)[:3*blockSize], first, []byte("the end\n"))
+}
+
+// sampleBase shares whole blocks with sampleImage, and shifted text.
+func sampleBase() []byte {
+	return slices.Concat(sampleImage()[:2*blockSize], bytes.Repeat(prose(2, 300), 50)[7:])
 }
 
 func TestRoundTrip(t *testing.T) {

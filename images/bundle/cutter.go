@@ -8,53 +8,75 @@ import (
 
 // A cutter divides an image into segments, and decides where each block comes from.
 type cutter struct {
-	image *hashedImage
-	// capacity is how many blocks that are not zeros go into a segment.
-	capacity int64
-	position int64
-	// earlier maps each block of the finished segments to its first place.
-	earlier map[verity.Hash]int64
+	image, base *hashedImage
+	// A segment is full when its blocks weigh capacity. A stored block of a delta
+	// weighs more than others, which leaves room for its context.
+	capacity, storedWeight int64
+	position               int64
+	// earlier and inBase map each block of the finished segments, and of the base, to its first place.
+	earlier, inBase map[verity.Hash]int64
 }
 
-func newCutter(image *hashedImage, window int64) *cutter {
-	return &cutter{image: image, capacity: window / blockSize, earlier: map[verity.Hash]int64{}}
+// newCutter takes a base only for a delta.
+func newCutter(image, base *hashedImage, window int64) *cutter {
+	c := &cutter{image: image, base: base, capacity: window / blockSize, storedWeight: 1, earlier: map[verity.Hash]int64{}, inBase: map[verity.Hash]int64{}}
+	if base != nil {
+		c.storedWeight = min(3, c.capacity)
+		noteFirstPlaces(c.inBase, base.leaves, 0)
+	}
+	return c
+}
+
+func noteFirstPlaces(places map[verity.Hash]int64, leaves []verity.Hash, from int64) {
+	for block := from; block < int64(len(leaves)); block++ {
+		if _, known := places[leaves[block]]; !known {
+			places[leaves[block]] = block
+		}
+	}
 }
 
 // next fills in the runs and the content hash of s. It returns false at the end of the image.
 func (c *cutter) next(s *segment) bool {
 	*s = segment{start: c.position}
 	leaves, sum := c.image.leaves, sha256.New()
-	for held := int64(0); c.position < int64(len(leaves)); c.position++ {
-		leaf := leaves[c.position]
-		if leaf != verity.ZeroLeaf() {
-			if held++; held > c.capacity {
-				break
-			}
+	for weight := int64(0); c.position < int64(len(leaves)); c.position++ {
+		r := c.classify(leaves[c.position])
+		weight += [...]int64{runZero: 0, runStored: c.storedWeight, runRepeat: 1, runBase: 1}[r.kind]
+		if weight > c.capacity {
+			break
 		}
-		sum.Write(leaf[:])
-		c.place(s, leaf)
+		sum.Write(leaves[c.position][:])
+		c.place(s, r, leaves[c.position])
 	}
 	s.contentHash = verity.Hash(sum.Sum(nil))
-	for block := s.start; block < c.position; block++ {
-		if _, known := c.earlier[leaves[block]]; !known {
-			c.earlier[leaves[block]] = block
-		}
-	}
+	noteFirstPlaces(c.earlier, leaves[:c.position], s.start)
 	return len(s.runs) > 0
 }
 
-// place extends the last run with the block if it can, and else starts a run.
-func (c *cutter) place(s *segment, leaf verity.Hash) {
-	next := run{kind: runStored, count: 1}
+func (c *cutter) classify(leaf verity.Hash) run {
 	if leaf == verity.ZeroLeaf() {
-		next.kind = runZero
-	} else if source, ok := c.earlier[leaf]; ok {
-		next.kind, next.source = runRepeat, source
+		return run{kind: runZero, count: 1}
 	}
+	if source, ok := c.inBase[leaf]; ok {
+		return run{kind: runBase, count: 1, source: source}
+	}
+	if source, ok := c.earlier[leaf]; ok {
+		return run{kind: runRepeat, count: 1, source: source}
+	}
+	return run{kind: runStored, count: 1}
+}
+
+// place extends the last run with the block if it can, and else starts a run.
+func (c *cutter) place(s *segment, next run, leaf verity.Hash) {
 	if n := len(s.runs); n > 0 && s.runs[n-1].kind == next.kind {
-		last := &s.runs[n-1]
-		following := last.source + last.count
-		if next.kind != runRepeat || following < s.start && c.image.leaves[following] == leaf {
+		last, continues := &s.runs[n-1], true
+		switch following := last.source + last.count; next.kind {
+		case runRepeat:
+			continues = following < s.start && c.image.leaves[following] == leaf
+		case runBase:
+			continues = following < int64(len(c.base.leaves)) && c.base.leaves[following] == leaf
+		}
+		if continues {
 			last.count++
 			return
 		}

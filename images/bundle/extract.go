@@ -2,7 +2,7 @@ package bundle
 
 import (
 	"context"
-	"crypto/sha256"
+	"errors"
 	"fmt"
 	"io"
 	"runtime"
@@ -20,53 +20,60 @@ type Output interface {
 	io.ReaderAt
 }
 
-// ExtractOptions says where an image goes.
+// ExtractOptions says where an image goes, and what it is made from.
 type ExtractOptions struct {
 	// Image gets only verified bytes. If it is nil, the bundle is just checked.
 	Image Output
 	// Tree, if set, gets the image's dm-verity tree.
 	Tree io.WriterAt
+	// Base is the image that a static delta applies to.
+	Base io.ReaderAt
+	// Plan, if set, is followed in place of reading on through the bundle.
+	Plan *Plan
 	// Progress, if set, is told how many bytes of the image are done.
 	Progress func(done int64)
 }
 
 // decodeBudget is about the memory that segments in flight may take.
-const decodeBudget = 14 << 20
+const decodeBudget = 12 << 20
 
-// Extract reads the rest of the bundle and verifies all of it. The image is
-// whole only if Extract returns nil.
+// Extract makes the image, and verifies all of it. It is whole only if Extract returns nil.
 func (r *Reader) Extract(ctx context.Context, options ExtractOptions) error {
+	return r.extract(ctx, &assembler{ExtractOptions: options})
+}
+
+func (r *Reader) extract(ctx context.Context, out *assembler) error {
 	if err := r.ReadIndex(); err != nil {
 		return err
 	}
 	payload := r.Root()
+	if payload.Base != nil && out.Base == nil {
+		return fmt.Errorf("it is a delta, and needs the image of version %s", payload.Base.Version)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	inFlight := max(2, min(runtime.GOMAXPROCS(0)+2, int(decodeBudget/(2*payload.Window))))
 	decoder, err := zblock.NewDecoder(inFlight)
 	if err != nil {
 		return err
 	}
+	x := extraction{feed: streamFeed{r, out.Base}, decoder: decoder, assembler: out}
+	if out.Plan != nil {
+		x.feed = planFeed{streamFeed{r, out.Base}, out.Plan}
+	}
+	out.size, out.tree = payload.Size, verity.NewTree(payload.Size, out.Tree)
+
 	segments := newIndexReader(r.index, payload)
-	out := &assembler{ExtractOptions: options, size: payload.Size, tree: verity.NewTree(payload.Size, options.Tree)}
-	err = pipeline.Run(ctx, pipeline.Items(inFlight, func() *unpacked { return new(unpacked) }), pipeline.Stages[*unpacked]{
+	err = pipeline.Run(ctx, pipeline.Items(inFlight, func() *unpacked { return &unpacked{window: payload.Window} }), pipeline.Stages[*unpacked]{
 		Next: func(u *unpacked) (bool, error) {
-			if more, err := segments.next(&u.segment); !more {
-				if err == nil {
-					err = checkEnd(r.source)
-				}
-				return false, err
+			more, err := segments.next(&u.segment)
+			if !more {
+				return false, errors.Join(err, x.next(nil))
 			}
-			return true, u.readFrom(r.source, payload.Window)
+			return true, x.next(u)
 		},
-		Work: func(u *unpacked) error {
-			sum := sha256.New()
-			sum.Write(u.lists)
-			sum.Write(u.data)
-			if err := r.checkStored(&u.segment, sum.Sum(nil)); err != nil {
-				return err
-			}
-			return u.decode(decoder, payload.Window)
-		},
-		Commit: out.commit,
+		Work:   func(u *unpacked) error { return x.unpack(ctx, u) },
+		Commit: func(u *unpacked) error { return x.commit(ctx, u) },
 	})
 	if err != nil {
 		return err
@@ -81,136 +88,69 @@ func (r *Reader) Extract(ctx context.Context, options ExtractOptions) error {
 // unpacked is a segment on its way from bundle to image.
 type unpacked struct {
 	segment
-	// data lies within frame.
+	window int64
+	// data, and the rooms for the context in history, lie within frame.
 	lists, data, frame []byte
-	// blocks holds the stored blocks, then the copied ones. leaves has their hashes.
-	blocks []byte
+	history            [][]byte
+	// decoded holds the context, and then blocks: the stored ones, then the copied ones.
+	decoded, blocks []byte
+	// leaves has the hashes of blocks.
 	leaves []verity.Hash
+	// fault is why the blocks cannot be right.
+	fault error
 }
 
-// frameCapacity fits the frame of any segment. Pages that stay untouched cost no memory.
-func frameCapacity(window int64) int64 { return window + window/blockSize*32 + 64 }
+type extraction struct {
+	feed
+	*assembler
+	decoder zblock.Decoder
+}
 
-func (u *unpacked) readFrom(source io.Reader, window int64) error {
-	u.lists = slices.Grow(u.lists[:0], int(u.listSize))[:u.listSize]
-	u.frame = zblock.StartFrame(slices.Grow(u.frame[:0], int(frameCapacity(window))))
-	u.data = u.frame[len(u.frame) : len(u.frame)+int(u.dataSize)]
-	u.frame = zblock.EndFrame(u.frame[:len(u.frame)+len(u.data)])
-	_, err := io.ReadFull(source, u.lists)
-	if err == nil {
-		_, err = io.ReadFull(source, u.data)
+func (x extraction) unpack(ctx context.Context, u *unpacked) error {
+	if u.fault = x.load(ctx, u); u.fault == nil {
+		u.fault = x.decode(u)
+	} else if !errors.Is(u.fault, errStock) {
+		return u.fault
 	}
-	return manifest.ReadError(err)
+	return nil
 }
 
-func (u *unpacked) decode(decoder zblock.Decoder, window int64) error {
-	// With a block's worth of slack, the decoder can copy without bounds checks.
-	u.blocks = slices.Grow(u.blocks[:0], int(window)+2*zblock.MaxContent)[:u.blocksOf(runStored)*blockSize]
-	if err := decoder.Decode(u.blocks, u.frame); err != nil {
+func (x extraction) decode(u *unpacked) error {
+	var skip int64
+	if u.history != nil {
+		skip = u.contextBlocks() * blockSize
+	}
+	// With some slack, the decoder can copy without bounds checks.
+	u.decoded = slices.Grow(u.decoded[:0], int(u.window)+2*zblock.MaxContent)[:skip+u.blocksOf(runStored)*blockSize]
+	if err := x.decoder.Decode(u.decoded, u.frame); err != nil {
 		return fmt.Errorf("%w: the segment at block %d: %w", manifest.ErrDamaged, u.start, err)
 	}
+	u.blocks = u.decoded[skip:]
 	u.leaves = verity.AppendLeaves(u.leaves[:0], u.blocks)
-	return nil
+	return u.copyRuns(runBase, x.Base)
 }
 
-// eachRun visits the runs in order, with the place of each in blocks and leaves.
-func (u *unpacked) eachRun(visit func(r run, at int64) error) error {
-	stored, copied := int64(0), u.blocksOf(runStored)
-	for _, r := range u.runs {
-		at := &copied
-		if r.kind == runStored {
-			at = &stored
-		}
-		if err := visit(r, *at); err != nil {
+func (x extraction) commit(ctx context.Context, u *unpacked) error {
+	err := u.fault
+	if err == nil {
+		err = x.verify(u)
+	}
+	if err != nil {
+		tried, reloadErr := x.reload(ctx, u)
+		if !tried {
 			return err
 		}
-		if r.kind != runZero {
-			*at += r.count
-		}
-	}
-	return nil
-}
-
-// eachLeaf visits the hash of every block of the segment.
-func (u *unpacked) eachLeaf(visit func(leaf *verity.Hash)) {
-	zero := verity.ZeroLeaf()
-	_ = u.eachRun(func(r run, at int64) error {
-		for i := range r.count {
-			if r.kind == runZero {
-				visit(&zero)
-			} else {
-				visit(&u.leaves[at+i])
+		for _, stage := range []func(*unpacked) error{x.decode, x.verify} {
+			if reloadErr == nil {
+				reloadErr = stage(u)
 			}
 		}
-		return nil
-	})
-}
-
-// An assembler completes, verifies and outputs segments, in order.
-type assembler struct {
-	ExtractOptions
-	size int64
-	tree *verity.Tree
-	done int64
-	// seen stands in for the image when there is none to read repeats from.
-	seen []verity.Hash
-}
-
-func (a *assembler) commit(u *unpacked) error {
-	if err := a.copyRepeats(u); err != nil {
-		return err
-	}
-	sum := sha256.New()
-	u.eachLeaf(func(leaf *verity.Hash) { sum.Write(leaf[:]) })
-	if verity.Hash(sum.Sum(nil)) != u.contentHash {
-		return fmt.Errorf("%w: the segment at block %d does not match its hash", manifest.ErrDamaged, u.start)
-	}
-	u.eachLeaf(func(leaf *verity.Hash) {
-		a.tree.Add(*leaf)
-		if a.Image == nil {
-			a.seen = append(a.seen, *leaf)
-		}
-	})
-	if a.Image == nil {
-		return nil
-	}
-	return u.eachRun(func(r run, at int64) error {
-		if r.kind != runZero {
-			return a.write(u.blocks[at*blockSize : (at+r.count)*blockSize])
-		}
-		for left := r.count * blockSize; left > 0; left -= int64(len(zeros)) {
-			if err := a.write(zeros[:min(left, int64(len(zeros)))]); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-}
-
-var zeros [256 << 10]byte
-
-func (a *assembler) copyRepeats(u *unpacked) error {
-	for _, r := range u.runs {
-		switch {
-		case r.kind != runRepeat:
-		case a.Image == nil:
-			u.leaves = append(u.leaves, a.seen[r.source:r.source+r.count]...)
-		default:
-			start := len(u.blocks)
-			u.blocks = u.blocks[:start+int(r.count*blockSize)]
-			if _, err := a.Image.ReadAt(u.blocks[start:], r.source*blockSize); err != nil {
-				return err
-			}
-			u.leaves = verity.AppendLeaves(u.leaves, u.blocks[start:])
+		if reloadErr != nil {
+			return reloadErr
 		}
 	}
-	return nil
-}
-
-func (a *assembler) write(blocks []byte) error {
-	_, err := a.Image.Write(blocks)
-	if a.done += int64(len(blocks)); a.Progress != nil {
-		a.Progress(min(a.done, a.size))
+	if x.Plan != nil {
+		x.Plan.stock.rescue(extent{u.start, u.end - u.start})
 	}
-	return err
+	return x.output(u)
 }

@@ -65,8 +65,8 @@ type segment struct {
 	context []extent
 	runs    []run
 
-	// start is its first block, and offset its place in the payload's data. Neither is stored.
-	start, offset int64
+	// start and end bound its blocks, and offset is its place in the payload's data. None is stored.
+	start, end, offset int64
 }
 
 func (s *segment) storedSize() int64 { return s.listSize + s.dataSize }
@@ -168,6 +168,9 @@ func (x *indexReader) next(s *segment) (bool, error) {
 
 func (x *indexReader) parse(s *segment) {
 	window, baseBlocks := x.payload.Window/blockSize, int64(0)
+	if x.payload.Base != nil {
+		baseBlocks = verity.Blocks(x.payload.Base.Size)
+	}
 	*s = segment{start: x.start, offset: x.offset, context: s.context[:0], runs: s.runs[:0]}
 	x.bytes(s.contentHash[:])
 	x.bytes(s.storedHash[:])
@@ -206,6 +209,7 @@ func (x *indexReader) parse(s *segment) {
 		x.start += r.count
 		s.runs = append(s.runs, r)
 	}
+	s.end = x.start
 	x.require(len(s.runs) > 0, "a segment is empty")
 	x.require(held <= window, "a segment exceeds the window")
 	x.require(s.listSize == 0 || groups.listSize == s.listSize && groups.dataSize == s.dataSize && len(s.context) == 0,

@@ -24,15 +24,18 @@ type packer struct {
 	segment
 	image  *hashedImage
 	window int64
+	// likeness is set for a delta.
+	likeness *likeness
 	// stored is the result: the piece lists, then the data.
 	stored []byte
 
-	encoder            *zblock.Encoder
-	decoder            zblock.Decoder
-	content, data, alt []byte
+	encoder       *zblock.Encoder
+	decoder       zblock.Decoder
+	content, data []byte
+	// alt is the frame as some device would build it.
+	alt []byte
 }
 
-// pack turns the segment's stored runs into groups of pieces.
 func (p *packer) pack() (err error) {
 	if p.encoder == nil {
 		if p.encoder, err = zblock.NewEncoder(zstd.SpeedBestCompression, int(p.window)); err != nil {
@@ -46,6 +49,22 @@ func (p *packer) pack() (err error) {
 	p.stored, p.content, p.data = p.stored[:0], p.content[:0], p.data[:0]
 	p.alt = zblock.StartFrame(p.alt[:0])
 
+	if p.likeness != nil {
+		err = p.packDelta()
+	} else {
+		err = p.packGroups()
+	}
+	if err != nil {
+		return err
+	}
+	p.listSize, p.dataSize = int64(len(p.stored)), int64(len(p.data))
+	p.stored = append(p.stored, p.data...)
+	p.storedHash = sha256.Sum256(p.stored)
+	return p.selfTest()
+}
+
+// packGroups turns the segment's stored runs into groups of pieces.
+func (p *packer) packGroups() error {
 	runs, block := p.runs, p.start
 	p.runs = nil
 	for _, r := range runs {
@@ -56,10 +75,41 @@ func (p *packer) pack() (err error) {
 		}
 		block += r.count
 	}
-	p.listSize, p.dataSize = int64(len(p.stored)), int64(len(p.data))
-	p.stored = append(p.stored, p.data...)
-	p.storedHash = sha256.Sum256(p.stored)
-	return p.selfTest()
+	return nil
+}
+
+// packDelta compresses the stored blocks after similar ones of the base, which are then dropped.
+func (p *packer) packDelta() (err error) {
+	var content []byte
+	block := p.start
+	for _, r := range p.runs {
+		if r.kind == runStored {
+			if content, err = p.image.appendBlocks(content, extent{block, r.count}); err != nil {
+				return err
+			}
+		}
+		block += r.count
+	}
+	p.context = p.likeness.choose(content, p.window/blockSize-(block-p.start-p.blocksOf(runZero)))
+	for _, e := range p.context {
+		if p.content, err = p.likeness.base.appendBlocks(p.content, e); err != nil {
+			return err
+		}
+	}
+	for piece := range slices.Chunk(p.content, zblock.MaxContent) {
+		if _, err := p.encoder.Append(nil, piece); err != nil {
+			return err
+		}
+		p.alt = append(zblock.AppendRawHeader(p.alt, len(piece)), piece...)
+	}
+	p.content = append(p.content, content...)
+	for piece := range slices.Chunk(content, zblock.MaxContent) {
+		if p.data, err = p.encoder.Append(p.data, piece); err != nil {
+			return err
+		}
+	}
+	p.alt = append(p.alt, p.data...)
+	return nil
 }
 
 func (p *packer) packRun(blocks extent) (err error) {
@@ -97,7 +147,7 @@ func (p *packer) packPiece(content []byte) (size int, err error) {
 	if p.data, err = p.encoder.Append(p.data, content); err != nil {
 		return 0, err
 	}
-	// alt is the same frame as a device that has about half of the pieces would build it.
+	// This is the frame of a device that has about half of the pieces.
 	if piece := p.data[start:]; len(piece)%2 == 0 {
 		p.alt = append(p.alt, piece...)
 	} else {
@@ -109,7 +159,11 @@ func (p *packer) packPiece(content []byte) (size int, err error) {
 // selfTest keeps an encoder fault from being signed and shipped.
 func (p *packer) selfTest() error {
 	decoded := make([]byte, len(p.content), len(p.content)+2*zblock.MaxContent)
-	for _, frame := range [][]byte{slices.Concat(zblock.StartFrame(nil), p.data), p.alt} {
+	frames := [][]byte{p.alt}
+	if p.likeness == nil {
+		frames = append(frames, slices.Concat(zblock.StartFrame(nil), p.data))
+	}
+	for _, frame := range frames {
 		err := p.decoder.Decode(decoded, zblock.EndFrame(frame))
 		if err == nil && !bytes.Equal(decoded, p.content) {
 			err = errors.New("other bytes came out")

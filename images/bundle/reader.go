@@ -56,7 +56,7 @@ func NewReader(source io.Reader, trust Trust) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := head.Check(); err != nil {
+	if err := head.Check(manifest.FeatureDelta); err != nil {
 		return nil, err
 	}
 	if len(head.Payloads) != 1 || head.Root() == nil {
@@ -128,6 +128,48 @@ func (r *Reader) CheckFile(ctx context.Context, file io.ReaderAt) error {
 	return checkEnd(io.NewSectionReader(file, r.Size(), 1))
 }
 
+// CheckStream is CheckFile for the rest of the stream. It is all that can be done for a delta without its base.
+func (r *Reader) CheckStream(ctx context.Context) error {
+	if err := r.ReadIndex(); err != nil {
+		return err
+	}
+	for segments, s := newIndexReader(r.index, r.Root()), new(segment); ctx.Err() == nil; {
+		if more, err := segments.next(s); !more {
+			return errors.Join(err, checkEnd(r.source))
+		}
+		sum := sha256.New()
+		if _, err := io.CopyN(sum, r.source, s.storedSize()); err != nil {
+			return manifest.ReadError(err)
+		}
+		if err := r.checkStored(s, sum.Sum(nil)); err != nil {
+			return err
+		}
+	}
+	return context.Cause(ctx)
+}
+
+// CheckSize compares the bundle's length with that of the file that should hold it.
+func (r *Reader) CheckSize(size int64) error {
+	switch {
+	case size < r.Size():
+		return manifest.ReadError(io.EOF)
+	case size > r.Size():
+		return errTrailing
+	}
+	return nil
+}
+
+// FromBase is how many bytes of the image a static delta copies from its base. ReadIndex comes first.
+func (r *Reader) FromBase() (size int64) {
+	for segments, s := newIndexReader(r.index, r.Root()), new(segment); ; size += s.blocksOf(runBase) * blockSize {
+		if more, _ := segments.next(s); !more {
+			return size
+		}
+	}
+}
+
+var errTrailing = fmt.Errorf("%w: other data follows its end: copy it again", manifest.ErrDamaged)
+
 func (r *Reader) checkStored(s *segment, sum []byte) error {
 	if [sha256.Size]byte(sum) == s.storedHash {
 		return nil
@@ -139,7 +181,7 @@ func (r *Reader) checkStored(s *segment, sum []byte) error {
 func checkEnd(source io.Reader) error {
 	switch _, err := io.ReadFull(source, make([]byte, 1)); {
 	case err == nil:
-		return fmt.Errorf("%w: other data follows its end: copy it again", manifest.ErrDamaged)
+		return errTrailing
 	case !errors.Is(err, io.EOF):
 		return err
 	}

@@ -86,10 +86,16 @@ func makeVectors(t *testing.T) map[string][]byte {
 		binary.LittleEndian.PutUint32(bad[16+size+100:], crc32.ChecksumIEEE(bad[:16+size+100]))
 		return bad
 	}
+	options := testOptions(sampleImage(), 16*blockSize)
+	options.Base, options.BaseVersion = section(sampleBase()), "0.9"
+	delta := build(t, options)
 	return map[string][]byte{
-		"ok-unknown-field":         reworded(`"floor":"0.0000"`, `"future":[1,2,3]`),
-		"damaged-name-repeats":     reworded(`"floor":"0.0000"`, `"version":"9.00"`),
-		"damaged-name-in-capitals": reworded(`"floor":"0.0000"`, `"Version":"9.00"`),
+		"ok-delta":                      delta,
+		"damaged-delta-past-its-base":   redraft(t, delta, func(d *draft) { d.Root().Base.Size = blockSize }),
+		"damaged-delta-without-feature": redraft(t, delta, func(d *draft) { d.Requires = nil }),
+		"ok-unknown-field":              reworded(`"floor":"0.0000"`, `"future":[1,2,3]`),
+		"damaged-name-repeats":          reworded(`"floor":"0.0000"`, `"version":"9.00"`),
+		"damaged-name-in-capitals":      reworded(`"floor":"0.0000"`, `"Version":"9.00"`),
 		"ok-no-piece-lists": with(func(d *draft) {
 			var data []byte
 			for i := range d.segments {
@@ -133,7 +139,7 @@ func makeVectors(t *testing.T) map[string][]byte {
 }
 
 func TestVectors(t *testing.T) {
-	files := map[string][]byte{"test-only.pub": keys.Set{testPublic}.PEM(), "image": sampleImage()}
+	files := map[string][]byte{"test-only.pub": keys.Set{testPublic}.PEM(), "image": sampleImage(), "base": sampleBase()}
 	for name, bundle := range makeVectors(t) {
 		files[name+".twb"] = bundle
 	}

@@ -1,23 +1,26 @@
 package bundle
 
 import (
+	"cmp"
 	"context"
 	"crypto"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"runtime"
+	"slices"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
+	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/pipeline"
 	"github.com/twinboot/twinboot/internal/text"
 )
 
 // defaultWindow trades compression, which gains from a long history, against a device's memory.
-const defaultWindow = 2 << 20
+// A delta's window holds its context too.
+const defaultWindow, deltaWindow = 2 << 20, 4 << 20
 
 // WriteOptions describes a bundle to make.
 type WriteOptions struct {
@@ -27,6 +30,9 @@ type WriteOptions struct {
 	Image    *io.SectionReader
 	Contents *manifest.Contents
 	Signers  []crypto.Signer
+	// Base, if set, makes a static delta from that image, of release BaseVersion.
+	Base        *io.SectionReader
+	BaseVersion string
 	// TempDir needs room for a copy of the bundle. If empty, it is the system's.
 	TempDir string
 
@@ -41,34 +47,43 @@ func Write(ctx context.Context, w io.Writer, options WriteOptions) error {
 	if len(options.Signers) == 0 {
 		return errors.New("a bundle needs a signing key")
 	}
-	payload := manifest.Payload{Name: manifest.RootName, Size: options.Image.Size(), Window: options.window, Contents: options.Contents}
+	payload := manifest.Payload{Name: manifest.RootName, Size: options.Image.Size(), Contents: options.Contents}
 	if payload.Size == 0 || payload.Size > manifest.MaxImageSize {
 		return fmt.Errorf("the image has %d bytes: it must have between 1 byte and %s", payload.Size, text.Size(manifest.MaxImageSize))
-	}
-	if payload.Window == 0 {
-		payload.Window = defaultWindow
 	}
 	image, err := hashImage(ctx, options.Image)
 	if err != nil {
 		return err
 	}
-	payload.Hash = image.hash
+	m, model := options.Release, packer{image: image, window: cmp.Or(options.window, defaultWindow)}
+	var base *hashedImage
+	if options.Base != nil {
+		if base, err = hashImage(ctx, options.Base); err != nil {
+			return err
+		}
+		kept := map[verity.Hash]bool{}
+		for _, leaf := range image.leaves {
+			kept[leaf] = true
+		}
+		if model.likeness, err = newLikeness(base, kept); err != nil {
+			return err
+		}
+		model.window, m.Requires = cmp.Or(options.window, deltaWindow), append(slices.Clip(m.Requires), manifest.FeatureDelta)
+		payload.Base = &manifest.Base{Version: options.BaseVersion, Size: base.Size(), Hash: base.hash}
+	}
+	payload.Hash, payload.Window = image.hash, model.window
 
 	// The head pins the data, so the data waits in a nameless file until the head is known.
-	spool, err := os.CreateTemp(options.TempDir, ".twinboot-")
+	spool, err := atomicfile.Scratch(options.TempDir)
 	if err != nil {
 		return err
 	}
 	defer spool.Close()
-	if err := os.Remove(spool.Name()); err != nil {
-		return err
-	}
-	index, err := packSegments(ctx, spool, newCutter(image, payload.Window), &payload)
+	index, err := packSegments(ctx, spool, newCutter(image, base, payload.Window), model, &payload)
 	if err != nil {
 		return err
 	}
 
-	m := options.Release
 	m.Format, m.Payloads = manifest.Format, []manifest.Payload{payload}
 	if payload.IndexSize > manifest.MaxIndexSize {
 		return fmt.Errorf("the image needs an index of %s, and the limit is %s: use a smaller image", text.Size(payload.IndexSize), text.Size(manifest.MaxIndexSize))
@@ -85,8 +100,8 @@ func Write(ctx context.Context, w io.Writer, options WriteOptions) error {
 }
 
 // packSegments writes the payload's data, fills in its sizes, and returns its index.
-func packSegments(ctx context.Context, data io.Writer, cut *cutter, payload *manifest.Payload) (index []byte, err error) {
-	packers := pipeline.Items(min(runtime.GOMAXPROCS(0), 16)+1, func() *packer { return &packer{image: cut.image, window: payload.Window} })
+func packSegments(ctx context.Context, data io.Writer, cut *cutter, model packer, payload *manifest.Payload) (index []byte, err error) {
+	packers := pipeline.Items(min(runtime.GOMAXPROCS(0), 16)+1, func() *packer { return new(model) })
 	err = pipeline.Run(ctx, packers, pipeline.Stages[*packer]{
 		Next: func(p *packer) (bool, error) { return cut.next(&p.segment), nil },
 		Work: (*packer).pack,
@@ -129,7 +144,7 @@ func hashImage(ctx context.Context, content *io.SectionReader) (*hashedImage, er
 func (m *hashedImage) appendBlocks(dst []byte, blocks extent) ([]byte, error) {
 	start := len(dst)
 	dst = append(dst, make([]byte, blocks.count*blockSize)...)
-	if _, err := m.ReadAt(dst[start:], blocks.start*blockSize); err != nil && !errors.Is(err, io.EOF) {
+	if err := readBlocks(m, dst[start:], blocks.start); err != nil {
 		return nil, err
 	}
 	for i, leaf := range verity.AppendLeaves(nil, dst[start:]) {

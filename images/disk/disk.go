@@ -157,6 +157,8 @@ func (o Options) admit(reader *bundle.Reader, conf config.Config, kernelRelease 
 	switch root := reader.Root(); {
 	case reader.Compatible != conf.Compatible:
 		return fmt.Errorf("the bundle is for %q, and the configuration for %q", reader.Compatible, conf.Compatible)
+	case root.Base != nil:
+		return fmt.Errorf("the bundle is a delta: use the full bundle of version %s", reader.Version)
 	case root.Size > o.SlotSize:
 		return fmt.Errorf("the image is too large: it has %s, and the slot holds %s: raise --slot-size", text.Size(root.Size), text.Size(o.SlotSize))
 	case root.Contents == nil:

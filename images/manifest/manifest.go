@@ -63,8 +63,20 @@ type Payload struct {
 	IndexSize int64       `json:"index_size"`
 	IndexHash verity.Hash `json:"index_hash"`
 	DataSize  int64       `json:"data_size"`
+	// Base is set in a static delta, which then requires FeatureDelta.
+	Base *Base `json:"base,omitempty"`
 	// Contents is absent if the image is not a file system that the bundler could read.
 	Contents *Contents `json:"contents,omitempty"`
+}
+
+// FeatureDelta is required by a bundle that takes blocks from the image that a device runs.
+const FeatureDelta = "delta"
+
+// Base names the image that a static delta applies to.
+type Base struct {
+	Version string      `json:"version"`
+	Size    int64       `json:"size"`
+	Hash    verity.Hash `json:"hash"`
 }
 
 // Contents is what an installer needs to know of a root image before it writes it.
@@ -157,6 +169,12 @@ func (m *Manifest) checkFields() error {
 		within("window", p.Window, verity.BlockSize, MaxWindow)
 		within("index_size", p.IndexSize, 1, MaxIndexSize)
 		within("data_size", p.DataSize, 0, 2*MaxImageSize)
+		if p.Base != nil {
+			within("the base's size", p.Base.Size, 1, MaxImageSize)
+			if !slices.Contains(m.Requires, FeatureDelta) {
+				return errors.New("it has a base, and does not require deltas")
+			}
+		}
 	}
 	return problem
 }

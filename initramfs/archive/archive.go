@@ -108,8 +108,9 @@ func collect(o Options) (tree, error) {
 		return nil, err
 	}
 	t.addFile(modplan.Path, 0o644, plan)
-	t.addFile(config.Path, 0o644, baked)
-	t.addFile(path.Join(path.Dir(config.Path), config.BakedKeys), 0o644, conf.Keys.PEM())
+	for name, content := range baked {
+		t.addFile(path.Join(path.Dir(config.Path), name), 0o600, content)
+	}
 	// The kernel opens the console before init runs, and Go opens /dev/null if there is none.
 	t.add(cpio.CharDev("dev/console", 0o600, 5, 1))
 	t.add(cpio.CharDev("dev/null", 0o666, 1, 3))

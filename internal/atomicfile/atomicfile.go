@@ -49,3 +49,15 @@ func Write(path string, mode fs.FileMode, content []byte) error {
 		return err
 	})
 }
+
+// Scratch returns a file without a name in dir, or in the system's temporary directory for "".
+func Scratch(dir string) (*os.File, error) {
+	file, err := os.CreateTemp(dir, ".twinboot-")
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Remove(file.Name()); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return file, nil
+}

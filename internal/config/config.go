@@ -57,6 +57,7 @@ type Policy struct {
 	WatchdogHandover bool     `toml:"watchdog_handover"`
 	Root             Root     `toml:"root"`
 	Reset            Reset    `toml:"reset"`
+	HTTP             HTTP     `toml:"http"`
 }
 
 // Reset says what outlasts a factory reset.
@@ -150,6 +151,7 @@ func Default() Config {
 			Partitions:      Partitions{Env: "twinboot-env", A: "twinboot-a", B: "twinboot-b", Data: "twinboot-data"},
 		},
 		Policy: Policy{
+			HTTP:            defaultHTTP(),
 			Tries:           3,
 			ConfirmDeadline: Duration{10 * time.Minute},
 			Root: Root{
@@ -175,6 +177,7 @@ func (c *Config) check() error {
 	}
 	problems := []error{
 		c.Partitions.check(),
+		c.HTTP.Check(),
 		blockdev.RefuseRawFlash(c.Disk),
 		oneOf("kernel", &c.Kernel, KernelShared, KernelKexec, KernelLoader),
 		checkPatterns("reset.keep", c.Reset.Keep, "/"),

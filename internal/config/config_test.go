@@ -40,7 +40,7 @@ func TestBakingKeepsEverySetting(t *testing.T) {
 	}
 	baked, err := want.Bake()
 	testkit.Check(t, err)
-	got := read(t, string(baked))
+	got := read(t, string(baked["twinboot.toml"]))
 	if got.KeyFiles = want.KeyFiles; !reflect.DeepEqual(got, want) {
 		t.Errorf("\n got %+v\nwant %+v", got, want)
 	}

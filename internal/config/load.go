@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -15,9 +16,6 @@ import (
 	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/text"
 )
-
-// BakedKeys is the key file that lies beside a baked configuration.
-const BakedKeys = "keys.pub"
 
 // ReadFile reads a file of the host, or of some root image.
 type ReadFile func(name string) ([]byte, error)
@@ -54,7 +52,7 @@ func Read(readFile ReadFile, path string, base Config) (File, error) {
 	file := File{Config: base}
 	file.KeyFiles = nil
 	// The decoder would write into the lists that base shares with its caller.
-	for _, list := range []*[]string{&file.Filesystems, &file.Root.Persist, &file.Root.Identity, &file.Reset.Keep} {
+	for _, list := range []*[]string{&file.Filesystems, &file.Root.Persist, &file.Root.Identity, &file.Reset.Keep, &file.HTTP.Headers, &file.HTTP.Cookies} {
 		*list = slices.Clone(*list)
 	}
 	if file.Ignored, err = decode(path, content, &file.Config); err != nil {
@@ -64,7 +62,7 @@ func Read(readFile ReadFile, path string, base Config) (File, error) {
 		file.Keys, err = readKeys(readFile, filepath.Dir(path), file.KeyFiles)
 	}
 	if err == nil {
-		err = file.check()
+		err = cmp.Or(file.HTTP.carry(readFile, filepath.Dir(path)), file.check())
 	}
 	if err != nil {
 		// A misspelt key is the likelier cause of a missing one.
@@ -93,10 +91,20 @@ func Layer(readFile ReadFile, path string, baked Config) (File, error) {
 	return file, nil
 }
 
-// Bake encodes the configuration for an initramfs, with its keys in BakedKeys.
-func (c Config) Bake() ([]byte, error) {
-	c.KeyFiles = []string{BakedKeys}
-	return toml.Marshal(c)
+// Bake returns the files of a directory that stands for the configuration and all that it brings.
+func (c Config) Bake() (map[string][]byte, error) {
+	const keysName = "keys.pub"
+	files := map[string][]byte{keysName: c.Keys.PEM()}
+	c.KeyFiles = []string{keysName}
+	for i, name := range c.HTTP.files() {
+		if content, ok := c.HTTP.carried[*name]; ok {
+			*name = fmt.Sprint("http-", i)
+			files[*name] = content
+		}
+	}
+	var err error
+	files[filepath.Base(Path)], err = toml.Marshal(c)
+	return files, err
 }
 
 func decode(path, content string, into *Config) (unknown []string, err error) {

@@ -5,7 +5,7 @@ package modplan
 import "strings"
 
 // Path is where an initramfs keeps its Plan, as JSON.
-const Path = "/etc/twinboot/modules.json"
+const Path = "/etc/twinboot-modules.json"
 
 // Plan lists the modules for one kernel release.
 type Plan struct {

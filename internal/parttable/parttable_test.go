@@ -50,7 +50,7 @@ func (c *cutDisk) WriteAt(p []byte, off int64) (int, error) {
 }
 
 func TestGrowSurvivesATornWriteAnywhere(t *testing.T) {
-	small := sfdisk(t, "label: gpt\nstart=1MiB,size=1MiB\nstart=4MiB,size=7MiB,name=data\n")
+	small := sfdisk(t, "label: gpt\nfirst-lba: 34\nstart=1MiB,size=1MiB\nstart=4MiB,size=7MiB,name=data\n")
 	for writes := range 5 {
 		disk := testkit.NewMemory(40 * mib)
 		copy(disk.Data, small.Data)

@@ -16,6 +16,9 @@ import (
 type Job struct {
 	Slot   blockdev.Device
 	Bundle *bundle.Reader
+	// Base and Plan are as for Extract.
+	Base io.ReaderAt
+	Plan *bundle.Plan
 	// Trailer gets the bundle's head, and is written last.
 	Trailer  trailer.Trailer
 	WithTree bool
@@ -28,7 +31,7 @@ type Job struct {
 // Run writes and checks the slot, and returns how many bytes it wrote.
 func (j Job) Run(ctx context.Context) (written int64, err error) {
 	payload, blank := j.Bundle.Root(), j.Trailer
-	j.Trailer.Head = j.Bundle.Raw
+	j.Trailer.Head, blank.Used = j.Bundle.Raw, max(payload.Size, trailer.Extent(j.Slot))
 	if err := j.Trailer.CheckFits(j.Slot); err != nil {
 		return 0, err
 	}
@@ -40,11 +43,15 @@ func (j Job) Run(ctx context.Context) (written int64, err error) {
 	})}
 
 	image := newImageWriter(slot)
-	options := bundle.ExtractOptions{Image: image, Progress: j.Writing}
+	options := bundle.ExtractOptions{Image: image, Base: j.Base, Plan: j.Plan, Progress: j.Writing}
 	if j.WithTree {
 		options.Tree = io.NewOffsetWriter(&changeWriter{slot: slot}, trailer.TreeOffset(payload.Size))
 	}
 	if err := j.Bundle.Extract(ctx, options); err != nil {
+		// What was fetched is kept for the next attempt.
+		if slot.written > 0 && image.flush() == nil {
+			_ = slot.Sync()
+		}
 		return slot.written, err
 	}
 	if err := image.flush(); err != nil {

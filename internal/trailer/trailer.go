@@ -24,6 +24,8 @@ const areaSize = 256 << 10
 type Trailer struct {
 	// Head is the signed head of the bundle. It is absent while the slot is being written.
 	Head []byte `json:"head,omitempty"`
+	// Used, while Head is absent, is how far the slot may hold blocks of an image.
+	Used int64 `json:"used,omitempty"`
 	// Chain leads from the keys in the initramfs to the ones that signed Head.
 	Chain Chain `json:"chain,omitempty"`
 	// Generation and Floor are the boot state's at the install, for rebuilding a lost state.
@@ -101,6 +103,17 @@ func (t Trailer) Trusted(compatible string, baked keys.Set) (*manifest.Head, err
 		return nil, fmt.Errorf("it is for %q", head.Compatible)
 	}
 	return head, nil
+}
+
+// Extent is how far a slot may hold blocks of an image.
+func Extent(slot blockdev.Device) int64 {
+	t, err := Read(slot)
+	if head, headErr := t.Manifest(); headErr == nil {
+		t.Used = head.Root().Size
+	} else if err != nil {
+		t.Used = slot.Size()
+	}
+	return min(TreeOffset(max(t.Used, 0)), Capacity(slot.Size()))
 }
 
 // Image is what the boot state keeps of a manifest.

@@ -16,11 +16,9 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/buildinfo"
 	"github.com/twinboot/twinboot/internal/text"
 )
-
-// Version is set by the Makefile.
-var Version = "devel"
 
 // The exit codes.
 const (
@@ -58,7 +56,7 @@ func Run(root *cobra.Command) int {
 	// A second Ctrl-C ends the process at once.
 	context.AfterFunc(ctx, stop)
 
-	root.Version, root.SilenceErrors, root.SilenceUsage = Version, true, true
+	root.Version, root.SilenceErrors, root.SilenceUsage = buildinfo.Version(), true, true
 	root.RunE = func(cmd *cobra.Command, _ []string) error {
 		cmd.PrintErr(cmd.UsageString())
 		return errors.New("no command given")
@@ -125,9 +123,17 @@ func Say(cmd *cobra.Command, format string, args ...any) {
 	_, _ = fmt.Fprintln(cmd.OutOrStdout(), text.Line(fmt.Sprintf(format, args...)))
 }
 
-// Warner returns a function that prints a warning.
-func Warner(cmd *cobra.Command) func(string) {
-	return func(message string) { cmd.PrintErrln(cmd.Root().Name() + ": warning: " + text.Line(message)) }
+// Warnings wait for a command to succeed, so that a failure is its one line of error.
+type Warnings []string
+
+// Add notes a warning.
+func (w *Warnings) Add(message string) { *w = append(*w, message) }
+
+// Print prints them.
+func (w *Warnings) Print(cmd *cobra.Command) {
+	for _, message := range *w {
+		cmd.PrintErrln(cmd.Root().Name() + ": warning: " + text.Line(message))
+	}
 }
 
 // PrintJSON prints a value for programs.

@@ -40,7 +40,7 @@ func TestScripts(t *testing.T) {
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": exits, "random": random, "flip": flip, "release": release, "device": device,
-			"partition": partition, "trial": trial, "holds": holds, "same": same,
+			"partition": partition, "trial": trial, "holds": holds, "same": same, "nginx": nginx, "sent": sent,
 		},
 	})
 }

@@ -1,6 +1,7 @@
 package twinboot
 
 import (
+	"crypto"
 	"fmt"
 	"io"
 	"os"
@@ -30,12 +31,9 @@ func bundleCommand() *cobra.Command {
 			if err := checkOutput(out, slices.Concat(keyFiles, []string{rootfs})...); err != nil {
 				return err
 			}
-			for _, path := range keyFiles {
-				key, err := signkey.Load(path)
-				if err != nil {
-					return err
-				}
-				options.Signers = append(options.Signers, key)
+			var err error
+			if options.Signers, err = loadSigners(keyFiles); err != nil {
+				return err
 			}
 			return writeBundle(cmd, options, rootfs, out)
 		}),
@@ -73,8 +71,16 @@ func writeBundle(cmd *cobra.Command, options bundle.WriteOptions, rootfs, out st
 	if err := atomicfile.Create(out, 0o644, func(f *os.File) error { return bundle.Write(cmd.Context(), f, options) }); err != nil {
 		return err
 	}
-	for _, warning := range findings.Warnings {
-		cli.Warner(cmd)(warning)
+	return reportOutput(cmd, out, findings.Warnings)
+}
+
+func loadSigners(paths []string) (signers []crypto.Signer, _ error) {
+	for _, path := range paths {
+		key, err := signkey.Load(path)
+		if err != nil {
+			return nil, err
+		}
+		signers = append(signers, key)
 	}
-	return reportOutput(cmd, out)
+	return signers, nil
 }

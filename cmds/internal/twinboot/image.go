@@ -10,6 +10,7 @@ import (
 func imageCommand() *cobra.Command {
 	var options disk.Options
 	var out string
+	var warnings cli.Warnings
 	cmd := &cobra.Command{
 		Use:   "image --config CONF --arch GOARCH --bundle F.twb --kernel FILE --initramfs FILE --slot-size 512M --data-size 256M --out disk.img",
 		Short: "Build a flashable disk, with a bundle installed in slot A", Args: cobra.NoArgs,
@@ -20,11 +21,11 @@ func imageCommand() *cobra.Command {
 			if err := checkOutput(out, options.Config, options.Bundle, options.Kernel, options.Initramfs, options.DeviceTree); err != nil {
 				return err
 			}
-			options.Warn = cli.Warner(cmd)
+			options.Warn = warnings.Add
 			if err := disk.Build(cmd.Context(), out, options); err != nil {
 				return err
 			}
-			return reportOutput(cmd, out)
+			return reportOutput(cmd, out, warnings)
 		}),
 	}
 	flags := cmd.Flags()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/cmds/internal/cli"
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/manifest"
@@ -22,6 +23,14 @@ type bundleInfo struct {
 	BundleHash verity.Hash `json:"bundle_hash"`
 	BundleSize int64       `json:"bundle_size"`
 	Signers    []string    `json:"signers"`
+	Download   *download   `json:"download,omitempty"`
+}
+
+// download is what an install over HTTP would take.
+type download struct {
+	From  string `json:"from"`
+	Fetch int64  `json:"fetch"`
+	Reuse int64  `json:"reuse"`
 }
 
 func readHead(cmd *cobra.Command, name string) (*manifest.Head, error) {
@@ -39,8 +48,9 @@ func readHead(cmd *cobra.Command, name string) (*manifest.Head, error) {
 
 func infoCommand() *cobra.Command {
 	var asJSON bool
+	var from string
 	cmd := &cobra.Command{
-		Use: "info [--json] F.twb", Short: "Show what a bundle says of itself, without verifying it", Args: cobra.ExactArgs(1),
+		Use: "info [--json] [--from OLD.twb] F.twb", Short: "Show what a bundle says of itself, without verifying it", Args: cobra.ExactArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
 			head, err := readHead(cmd, args[0])
 			if err != nil {
@@ -53,6 +63,11 @@ func infoCommand() *cobra.Command {
 			for _, key := range head.Signers {
 				info.Signers = append(info.Signers, keys.ID(key))
 			}
+			if from != "" {
+				if info.Download, err = predict(cmd, from, args[0]); err != nil {
+					return err
+				}
+			}
 			if asJSON {
 				return cli.PrintJSON(cmd, info)
 			}
@@ -61,6 +76,7 @@ func infoCommand() *cobra.Command {
 		}),
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	cmd.Flags().StringVar(&from, "from", "", "predict the download for a device that runs this bundle `FILE`")
 	return cmd
 }
 
@@ -81,6 +97,9 @@ func printInfo(cmd *cobra.Command, info bundleInfo) {
 	for _, payload := range info.Payloads {
 		field("payload", payload.Name+", "+text.Size(payload.Size))
 		field("  image hash", payload.Hash.String())
+		if base := payload.Base; base != nil {
+			field("  delta from", base.Version+", image "+base.Hash.String())
+		}
 		if contents := payload.Contents; contents != nil {
 			field("  type", contents.Filesystem)
 			field("  modules", strings.Join(contents.Modules, ", "))
@@ -88,6 +107,9 @@ func printInfo(cmd *cobra.Command, info bundleInfo) {
 				field("  kernel", cmp.Or(contents.Kernel.Release, "yes"))
 			}
 		}
+	}
+	if d := info.Download; d != nil {
+		field("download", fmt.Sprintf("%s (%d bytes) from %s, reusing %s", text.Size(d.Fetch), d.Fetch, d.From, text.Size(d.Reuse)))
 	}
 }
 
@@ -104,32 +126,35 @@ func hashCommand() *cobra.Command {
 	}
 }
 
-func verifyCommand() *cobra.Command {
-	var keyFiles []string
-	cmd := &cobra.Command{
-		Use: "verify --key PUB F.twb", Short: "Check a bundle's signature and every byte of it", Args: cobra.ExactArgs(1),
-		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
-			trusted, err := keys.Load(keyFiles...)
-			if err != nil {
-				return err
-			}
-			input, release, err := cli.OpenInput(cmd, args[0])
-			if err != nil {
-				return err
-			}
-			defer release()
-			reader, err := bundle.NewReader(input, bundle.Trust{Keys: trusted})
-			if err == nil {
-				err = reader.Extract(cmd.Context(), bundle.ExtractOptions{})
-			}
-			if err != nil {
-				return fmt.Errorf("%s: %w", args[0], err)
-			}
-			cli.Say(cmd, "%s is whole: version %s for %s, signed by key %s", args[0], reader.Version, reader.Compatible, keys.ID(reader.Key))
-			return nil
-		}),
+// predict says what a device that runs the bundle at from would download.
+func predict(cmd *cobra.Command, from, to string) (*download, error) {
+	old, oldFile, err := openBundleFile(from, nil)
+	if err != nil {
+		return nil, err
 	}
-	cmd.Flags().StringArrayVar(&keyFiles, "key", nil, "public key `FILE`; repeat it to trust several")
-	cli.Required(cmd, "key")
-	return cmd
+	defer oldFile.Close()
+	next, file, err := openBundleFile(to, nil)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	if next.Root().Base != nil {
+		err := cmp.Or(checkBase(next, old), next.ReadIndex())
+		return &download{old.Version, next.Size(), next.FromBase()}, err
+	}
+	if old.Root().Base != nil {
+		return nil, fmt.Errorf("%s is a delta: name the full bundle of version %s", from, old.Version)
+	}
+	plan, err := next.Predict(cmd.Context(), file, old)
+	if err != nil {
+		return nil, err
+	}
+	return &download{old.Version, plan.Fetch, plan.Reuse}, nil
+}
+
+func checkBase(delta, old *bundle.Reader) error {
+	if base := delta.Root().Base; base.Hash != old.Root().Hash {
+		return fmt.Errorf("%w: the delta needs version %s (image %.12s), not %s (image %.12s)", bootenv.ErrRefused, base.Version, base.Hash, old.Version, old.Root().Hash)
+	}
+	return nil
 }

@@ -17,6 +17,7 @@ func initramfsCommand() *cobra.Command {
 	var options archive.Options
 	var additions []string
 	var out string
+	var warnings cli.Warnings
 	cmd := &cobra.Command{
 		Use:   "initramfs --config CONF --arch GOARCH --modules-dir DIR/lib/modules/RELEASE --out FILE",
 		Short: "Build the initramfs that chooses and mounts a slot", Args: cobra.NoArgs,
@@ -39,11 +40,11 @@ func initramfsCommand() *cobra.Command {
 			if err := checkOutput(out, inputs...); err != nil {
 				return err
 			}
-			options.Programs, options.Warn = findPrograms(options.Arch), cli.Warner(cmd)
+			options.Programs, options.Warn = findPrograms(options.Arch), warnings.Add
 			if err := atomicfile.Create(out, 0o644, func(f *os.File) error { return archive.Write(f, options) }); err != nil {
 				return err
 			}
-			return reportOutput(cmd, out)
+			return reportOutput(cmd, out, warnings)
 		}),
 	}
 	flags := cmd.Flags()

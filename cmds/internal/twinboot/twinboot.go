@@ -17,7 +17,7 @@ import (
 // Command returns the root of the command line.
 func Command() *cobra.Command {
 	root := &cobra.Command{Use: "twinboot", Short: "Build keys, update bundles, initramfs archives and disks for A/B devices"}
-	root.AddCommand(keygenCommand(), bundleCommand(), infoCommand(), verifyCommand(), hashCommand(), initramfsCommand(), imageCommand())
+	root.AddCommand(keygenCommand(), bundleCommand(), infoCommand(), verifyCommand(), hashCommand(), deltaCommand(), initramfsCommand(), imageCommand())
 	return root
 }
 
@@ -50,7 +50,8 @@ func checkOutput(out string, inputs ...string) error {
 	return nil
 }
 
-func reportOutput(cmd *cobra.Command, path string) error {
+func reportOutput(cmd *cobra.Command, path string, warnings cli.Warnings) error {
+	warnings.Print(cmd)
 	info, err := os.Stat(path)
 	if err != nil {
 		return fmt.Errorf("the output has gone: %w", err)

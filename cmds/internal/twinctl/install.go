@@ -3,11 +3,14 @@ package twinctl
 import (
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/twinboot/twinboot/cmds/internal/cli"
 	"github.com/twinboot/twinboot/images/verity"
+	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/fetch"
 	"github.com/twinboot/twinboot/internal/text"
 	"github.com/twinboot/twinboot/update"
 )
@@ -16,9 +19,13 @@ func installCommand() *cobra.Command {
 	var options update.InstallOptions
 	var bundleHash string
 	var reboot bool
+	settings := config.Default().HTTP
 	cmd := &cobra.Command{
-		Use: "install FILE | -", Short: "Write a bundle to the other slot, and boot it next, on trial", Args: cobra.ExactArgs(1),
+		Use: "install FILE | URL | -", Short: "Write a bundle to the other slot, and boot it next, on trial", Args: cobra.ExactArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
+			if err := settings.Check(); err != nil {
+				return cli.Usagef("%w", err)
+			}
 			if cmd.Flag("bundle-hash").Changed {
 				options.BundleHash = new(verity.Hash)
 				if err := options.BundleHash.UnmarshalText([]byte(strings.TrimSpace(bundleHash))); err != nil {
@@ -38,6 +45,7 @@ func installCommand() *cobra.Command {
 	flags.BoolVar(&options.AllowDowngrade, "allow-downgrade", false, "accept a version that is not newer than the booted one")
 	flags.BoolVar(&options.Force, "force", false, "accept an image that failed before")
 	flags.BoolVar(&reboot, "reboot", false, "reboot into the new slot")
+	flags.AddFlagSet(httpFlags(&settings))
 	return cmd
 }
 
@@ -45,22 +53,36 @@ func install(cmd *cobra.Command, device *update.Device, name string, options upd
 	if name == "-" && terminalWidth(cmd.InOrStdin()) > 0 {
 		return cli.Usagef("standard input is a terminal: pipe a bundle in, or name its file")
 	}
-	source, release, err := cli.OpenInput(cmd, name)
-	if err != nil {
-		return err
-	}
-	defer release()
 	meter := newMeter(cmd.OutOrStdout())
 	options.Progress = meter.show
-	result, err := device.Install(cmd.Context(), source, options)
-	meter.clear()
+	options.AdjustHTTP = func(h *update.HTTPSettings) error { return overrideHTTP(cmd.Flags(), h) }
+	options.Retrying = func(fault error, pause time.Duration) {
+		meter.say(fmt.Sprintf("%v: retrying in %v", fault, pause.Round(time.Millisecond)))
+	}
+	var result update.Installed
+	var err error
+	switch {
+	case fetch.IsURL(name):
+		result, err = device.InstallURL(cmd.Context(), name, options)
+		name = fetch.Redact(name)
+	case strings.Contains(name, "://"):
+		return cli.Usagef("only http and https URLs can be installed: pipe others in")
+	default:
+		source, release, openErr := cli.OpenInput(cmd, name)
+		if openErr != nil {
+			return openErr
+		}
+		defer release()
+		result, err = device.Install(cmd.Context(), source, options)
+	}
+	meter.finish()
 	if err != nil {
 		if name != "-" {
 			err = fmt.Errorf("%s: %w", name, err)
 		}
 		return err
 	}
-	cli.Say(cmd, "installed %s in slot %s: wrote %s", result.Version, result.Slot, text.Size(result.Written))
-	cli.Say(cmd, "it boots next, with %d tries to be confirmed by `twinctl mark-good`", result.Tries)
+	cli.Say(cmd, "installed %s in slot %s, with %d tries to be confirmed by `twinctl mark-good`", result.Version, result.Slot, result.Tries)
+	cli.Say(cmd, "fetched %s, reused %s, wrote %s", text.Size(result.Fetched), text.Size(result.Reused), text.Size(result.Written))
 	return nil
 }

@@ -5,6 +5,8 @@ import (
 	"io"
 	"os"
 	"strings"
+	"sync"
+	"time"
 
 	"golang.org/x/term"
 
@@ -17,6 +19,10 @@ type meter struct {
 	out io.Writer
 	// width is 0 if out is no terminal.
 	width int
+
+	mu sync.Mutex
+	// said is when it last printed a message.
+	said time.Time
 	// phase and step are what it showed last.
 	phase string
 	step  int64
@@ -42,6 +48,8 @@ func terminalWidth(stream any) int {
 }
 
 func (m *meter) show(p update.Progress) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	percent := p.Done * 100 / max(p.Total, 1)
 	step := percent
 	if m.width == 0 {
@@ -64,8 +72,28 @@ func (m *meter) show(p update.Progress) {
 	_, _ = fmt.Fprintf(m.out, "\r%.*s\x1b[K", m.width-1, line)
 }
 
+// say prints a message, unless it has just printed one: all connections fail together.
+func (m *meter) say(message string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if time.Since(m.said) > 500*time.Millisecond {
+		m.clear()
+		m.said = time.Now()
+		_, _ = fmt.Fprintln(m.out, text.Line(message))
+	}
+}
+
+// finish removes the bar, and prints nothing more.
+func (m *meter) finish() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.clear()
+	m.out = io.Discard
+}
+
 func (m *meter) clear() {
 	if m.width > 0 && m.phase != "" {
+		m.phase = ""
 		_, _ = fmt.Fprint(m.out, "\r\x1b[K")
 	}
 }

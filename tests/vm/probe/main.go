@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -18,6 +19,8 @@ func main() {
 		check(unix.Lsetxattr(args[1], args[2], []byte(args[3]), 0))
 	case "describe":
 		fmt.Print(describe(args[1]))
+	case "serve":
+		check(http.ListenAndServeTLS("127.0.0.1:443", args[1], args[1], http.FileServer(http.Dir("/"))))
 	case "cuts":
 		replayCuts(args[1])
 	}

@@ -1,0 +1,77 @@
+package scripts
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/rogpeppe/go-internal/testscript"
+)
+
+const nginxConfig = `daemon off; master_process off; pid nginx.pid; error_log error.log;
+events {}
+http {
+	client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
+	log_format bytes '$body_bytes_sent'; access_log access.log bytes;
+	server {
+		listen %s; root .;
+		location /whole/ { alias ./; max_ranges 0; }
+		location /private/ {
+			alias ./; auth_basic closed; auth_basic_user_file users;
+			set $both $http_x_token$cookie_id;
+			if ($both != "SECRET1SECRET2") { return 403; }
+		}
+	}
+}`
+
+// nginx serves the script's directory at $url.
+func nginx(ts *testscript.TestScript, _ bool, _ []string) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	ts.Check(err)
+	address := listener.Addr().String()
+	ts.Check(listener.Close())
+	write(ts, "nginx.conf", fmt.Appendf(nil, nginxConfig, address))
+	write(ts, "users", []byte("device:{PLAIN}SECRET3\n"))
+	server := exec.Command("nginx", "-p", ts.MkAbs("."), "-c", "nginx.conf")
+	server.Dir, server.SysProcAttr = ts.MkAbs("."), &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	ts.Check(server.Start())
+	ts.Defer(func() {
+		_ = server.Process.Kill()
+		_ = server.Wait()
+	})
+	for range 500 {
+		if conn, err := net.Dial("tcp", address); err == nil {
+			ts.Check(conn.Close())
+			ts.Setenv("url", "http://"+address)
+			return
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
+	ts.Fatalf("nginx did not start: %s", ts.ReadFile("error.log"))
+}
+
+// sent LEAST MOST: the bytes of all bodies since the last call, by nginx's log. They go to $sent.
+func sent(ts *testscript.TestScript, _ bool, args []string) {
+	// nginx has one thread, so once it answers this it has logged all before.
+	conn, err := net.Dial("tcp", strings.TrimPrefix(ts.Getenv("url"), "http://"))
+	ts.Check(err)
+	defer conn.Close()
+	_, err = fmt.Fprint(conn, "HEAD / HTTP/1.0\r\n\r\n")
+	ts.Check(err)
+	_, err = conn.Read(make([]byte, 1))
+	ts.Check(err)
+
+	total := 0
+	for _, line := range strings.Fields(ts.ReadFile("access.log")) {
+		total += number(ts, line)
+	}
+	ts.Check(os.Truncate(ts.MkAbs("access.log"), 0))
+	if ts.Setenv("sent", strconv.Itoa(total)); total < number(ts, args[0]) || total > number(ts, args[1]) {
+		ts.Fatalf("nginx sent %d bytes", total)
+	}
+}

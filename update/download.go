@@ -1,0 +1,127 @@
+package update
+
+import (
+	"cmp"
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/twinboot/twinboot/internal/atomicfile"
+	"github.com/twinboot/twinboot/internal/buildinfo"
+	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/fetch"
+)
+
+// timeFile keeps the latest time that a certificate has vouched for.
+const timeFile = "/data/twinboot/time"
+
+// InstallURL is Install from a static web server. Where that serves ranges, it
+// fetches only what neither slot holds, so repeating it resumes.
+func (d *Device) InstallURL(ctx context.Context, address string, options InstallOptions) (Installed, error) {
+	settings := d.config.HTTP
+	if options.AdjustHTTP != nil {
+		if err := cmp.Or(options.AdjustHTTP(&settings), settings.Check()); err != nil {
+			return Installed{}, err
+		}
+	}
+	how, err := fetchOptions(settings, address)
+	if err != nil {
+		return Installed{}, err
+	}
+	known := d.knownTime()
+	how.Clock, how.Retrying = fetch.NewClock(known), options.Retrying
+	var file *fetch.File
+	defer func() {
+		if file != nil {
+			file.Close()
+		}
+		// Losing this write only leaves the floor lower.
+		if floor := how.Clock.Floor(); floor.After(known) && d.bootDir != "" {
+			_ = atomicfile.Write(timeFile, 0o644, fmt.Appendln(nil, floor.Unix()))
+		}
+	}()
+	return d.install(ctx, options, func() (io.Reader, error) {
+		file, err = fetch.Open(ctx, address, how)
+		return file, err
+	})
+}
+
+func (d *Device) knownTime() time.Time {
+	var saved int64
+	if content, err := os.ReadFile(timeFile); err == nil && d.bootDir != "" {
+		saved, _ = strconv.ParseInt(strings.TrimSpace(string(content)), 10, 64)
+	}
+	return time.Unix(max(saved, buildinfo.Time().Unix()), 0)
+}
+
+func fetchOptions(h config.HTTP, address string) (o fetch.Options, err error) {
+	o = fetch.Options{
+		MaxRetries: h.MaxRetries, InitialBackoff: h.RetryInitialBackoff.Duration, MaxBackoff: h.RetryMaxBackoff.Duration,
+		IdleTimeout: h.IdleTimeout.Duration, Connections: h.Connections, DisableRanges: h.DisableRangeQueries,
+		RateLimit: h.RateLimit.Bytes, Proxy: h.Proxy,
+	}
+	if o.CA, err = h.ReadFile(h.CA); err != nil {
+		return o, fmt.Errorf("the CA: %w", err)
+	}
+	if h.Origin != "" {
+		allowed, err := url.Parse(h.Origin)
+		if err != nil || !fetch.IsURL(h.Origin) {
+			return o, errors.New(`http.origin is not a URL, like "https://updates.example.com"`)
+		}
+		if asked, err := url.Parse(address); err != nil || fetch.Origin(asked) != fetch.Origin(allowed) {
+			return o, nil //nolint:nilerr // Opening it reports a bad URL.
+		}
+	}
+	o.Credentials, err = credentials(h)
+	return o, err
+}
+
+// credentials names no value in its errors, since any may be a secret.
+func credentials(h config.HTTP) (c fetch.Credentials, err error) {
+	read := func(name string) []byte {
+		content, readErr := h.ReadFile(name)
+		err = errors.Join(err, readErr)
+		return content
+	}
+	c = fetch.Credentials{ClientCert: read(h.ClientCert), ClientKey: read(h.ClientKey), Header: http.Header{}}
+	if c.ClientKey == nil {
+		c.ClientKey = c.ClientCert // One file may hold both.
+	}
+	lines := slices.Concat(h.Headers, strings.Split(string(read(h.HeadersFile)), "\n"))
+	for _, cookie := range h.Cookies {
+		lines = append(lines, "Cookie: "+cookie)
+	}
+	login := h.BasicAuth
+	if login == "" {
+		login = strings.TrimRight(string(read(h.BasicAuthFile)), "\n")
+	}
+	if login != "" {
+		if !strings.Contains(login, ":") {
+			return c, errors.New("basic authentication must be written as USER:PASSWORD")
+		}
+		lines = append(lines, "Authorization: Basic "+base64.StdEncoding.EncodeToString([]byte(login)))
+	}
+	for _, line := range lines {
+		name, value, found := strings.Cut(strings.TrimSpace(line), ":")
+		switch name = http.CanonicalHeaderKey(name); {
+		case name == "" && !found:
+		case !found || name == "" || strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`"(),/;<=>?@[\]{}`, r) }) ||
+			strings.ContainsFunc(value, func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }):
+			return c, errors.New("a header or cookie is malformed: write one line, as NAME: VALUE or NAME=VALUE")
+		case name == "Range" || name == "Accept-Encoding":
+			return c, fmt.Errorf("the header %s is twinctl's own", name)
+		default:
+			c.Header.Add(name, strings.TrimSpace(value))
+		}
+	}
+	return c, err
+}
