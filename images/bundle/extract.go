@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"io"
 	"runtime"
-	"slices"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
+	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/pipeline"
 	"github.com/twinboot/twinboot/internal/zblock"
 )
@@ -121,7 +121,10 @@ func (x extraction) decode(u *unpacked) error {
 		skip = u.contextBlocks() * blockSize
 	}
 	// With some slack, the decoder can copy without bounds checks.
-	u.decoded = slices.Grow(u.decoded[:0], int(u.window)+2*zblock.MaxContent)[:skip+u.blocksOf(runStored)*blockSize]
+	if u.decoded == nil {
+		u.decoded = blockdev.Buffer(int(u.window) + 2*zblock.MaxContent)
+	}
+	u.decoded = u.decoded[:skip+u.blocksOf(runStored)*blockSize]
 	if err := x.decoder.Decode(u.decoded, u.frame); err != nil {
 		return fmt.Errorf("%w: the segment at block %d: %w", manifest.ErrDamaged, u.start, err)
 	}

@@ -74,7 +74,15 @@ func (f planFeed) load(ctx context.Context, u *unpacked) error {
 		}
 		return u.readContext(f.base)
 	}
-	u.startFrame()
+	var copied, fetched int64
+	for _, st := range steps {
+		if st.from == nowhere {
+			fetched += int64(st.size)
+		} else {
+			copied += int64(st.count)
+		}
+	}
+	u.startFrame(copied, fetched)
 	var requests []request
 	var stockErr error
 	for _, st := range steps {
@@ -120,11 +128,15 @@ func fetchAll(ctx context.Context, ranges Ranges, requests []request) error {
 	return group.Wait()
 }
 
-// startFrame begins a frame that will not move. Pages that stay untouched cost no memory.
-func (u *unpacked) startFrame() {
-	// At worst, all of the data is fetched and every block is also copied.
-	capacity := 2*u.window + u.window/blockSize*32 + 64
-	u.frame, u.history = zblock.StartFrame(slices.Grow(u.frame[:0], int(capacity))), nil
+// startFrame begins a frame that will not move while it takes these blocks raw, and this much data.
+func (u *unpacked) startFrame(rawBlocks, data int64) {
+	// Any sensible frame fits the window, so the buffer is allocated once.
+	capacity := max(rawBlocks*(blockSize+zblock.HeaderSize)+data, u.window+u.window/64) + 16
+	if int64(cap(u.frame)) < capacity {
+		// Unlike append, make leaves fresh pages untouched, so those that stay unused cost nothing.
+		u.frame = make([]byte, 0, capacity)
+	}
+	u.frame, u.history = zblock.StartFrame(u.frame[:0]), nil
 }
 
 func (u *unpacked) endFrame() { u.frame = zblock.EndFrame(u.frame) }
@@ -146,7 +158,7 @@ func (u *unpacked) extendRaw(count int64) (rooms [][]byte) {
 
 // layOutWhole makes room for the segment's context, and for all that the bundle stores of it.
 func (u *unpacked) layOutWhole() {
-	u.startFrame()
+	u.startFrame(u.contextBlocks(), u.dataSize)
 	for _, e := range u.context {
 		u.history = append(u.history, u.extendRaw(e.count)...)
 	}

@@ -19,8 +19,7 @@ import (
 )
 
 // defaultWindow trades compression, which gains from a long history, against a device's memory.
-// A delta's window holds its context too.
-const defaultWindow, deltaWindow = 2 << 20, 4 << 20
+const defaultWindow = 2 << 20
 
 // WriteOptions describes a bundle to make.
 type WriteOptions struct {
@@ -68,7 +67,7 @@ func Write(ctx context.Context, w io.Writer, options WriteOptions) error {
 		if model.likeness, err = newLikeness(base, kept); err != nil {
 			return err
 		}
-		model.window, m.Requires = cmp.Or(options.window, deltaWindow), append(slices.Clip(m.Requires), manifest.FeatureDelta)
+		m.Requires = append(slices.Clip(m.Requires), manifest.FeatureDelta)
 		payload.Base = &manifest.Base{Version: options.BaseVersion, Size: base.Size(), Hash: base.hash}
 	}
 	payload.Hash, payload.Window = image.hash, model.window

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"sync"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -125,7 +126,8 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 	if f.aligned(p, off) {
 		return f.file.ReadAt(p, f.offset+off)
 	}
-	sectors, skip := f.sectorsAround(off, len(p))
+	sectors, skip, release := f.sectorsAround(off, len(p))
+	defer release()
 	if _, err := f.file.ReadAt(sectors, f.offset+off-skip); err != nil {
 		return 0, err
 	}
@@ -141,7 +143,8 @@ func (f *File) WriteAt(p []byte, off int64) (int, error) {
 		return f.file.WriteAt(p, f.offset+off)
 	}
 	// Whole sectors are not read first: writing is how an unreadable one gets replaced.
-	sectors, skip := f.sectorsAround(off, len(p))
+	sectors, skip, release := f.sectorsAround(off, len(p))
+	defer release()
 	if len(sectors) != len(p) {
 		if _, err := f.file.ReadAt(sectors, f.offset+off-skip); err != nil {
 			return 0, err
@@ -165,10 +168,20 @@ func (f *File) aligned(p []byte, off int64) bool {
 	return f.sector == 0 || (f.offset+off)%f.sector == 0 && int64(len(p))%f.sector == 0 && address(p)%pageSize == 0
 }
 
+// bounceSize fits the unaligned reads that a download makes by the thousand.
+const bounceSize = 128<<10 + 2*pageSize
+
+var bounces = sync.Pool{New: func() any { return new(Buffer(bounceSize)) }}
+
 // sectorsAround returns a buffer for the whole sectors around a range, which starts at skip.
-func (f *File) sectorsAround(off int64, length int) (sectors []byte, skip int64) {
+func (f *File) sectorsAround(off int64, length int) (sectors []byte, skip int64, release func()) {
 	skip = (f.offset + off) % f.sector
-	return Buffer(int(RoundUp(skip+int64(length), f.sector))), skip
+	size := int(RoundUp(skip+int64(length), f.sector))
+	if size > bounceSize {
+		return Buffer(size), skip, func() {}
+	}
+	bounce := bounces.Get().(*[]byte)
+	return (*bounce)[:size], skip, func() { bounces.Put(bounce) }
 }
 
 // WriteChecked writes p durably, and reads it back.

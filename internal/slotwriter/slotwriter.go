@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"runtime/debug"
 	"sync"
 
 	"github.com/twinboot/twinboot/images/bundle"
@@ -42,6 +43,8 @@ func (j Job) Run(ctx context.Context) (written int64, err error) {
 		return blank.Write(j.Slot)
 	})}
 
+	// Each phase has buffers of its own size, which would otherwise add up in the process's memory.
+	debug.FreeOSMemory()
 	image := newImageWriter(slot)
 	options := bundle.ExtractOptions{Image: image, Base: j.Base, Plan: j.Plan, Progress: j.Writing}
 	if j.WithTree {
@@ -60,6 +63,7 @@ func (j Job) Run(ctx context.Context) (written int64, err error) {
 	if err := slot.Sync(); err != nil {
 		return slot.written, err
 	}
+	debug.FreeOSMemory()
 	if err := trailer.CheckImage(ctx, j.Slot, payload, j.WithTree, j.Checking); err != nil {
 		if ctx.Err() == nil {
 			err = fmt.Errorf("the slot does not read back as it was written, so the storage may be worn out: %w", err)

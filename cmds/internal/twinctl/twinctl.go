@@ -3,6 +3,7 @@ package twinctl
 
 import (
 	"errors"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
@@ -11,6 +12,8 @@ import (
 
 // Command returns the root of the command line.
 func Command() *cobra.Command {
+	// The heap is a few large buffers without pointers, so collecting early costs next to nothing.
+	debug.SetGCPercent(10)
 	root := &cobra.Command{
 		Use: "twinctl", Short: "Install updates, and confirm or roll them back",
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
