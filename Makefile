@@ -66,10 +66,10 @@ lint: deps $(LINT)
 test-unit: deps-unit | build/tools/go
 	$(GO) test $$($(GO) list ./... | grep -v $(SLOW))
 
-# RUN=TestName runs one scenario.
-test-vm: deps build bin/demo bin/twinctl32
+# RUN=TestName runs one scenario. Many wait on timers, so more run at once than there are cores.
+test-vm: deps host $(ARCHES:%=device-%) bin/arm64/rescue bin/demo bin/twinctl32
 	GOARCH=arm64 $(GO_BUILD) -o bin/arm64/ ./tests/vm/probe
-	$(GO) test -count=1 -timeout 40m -v -run '$(RUN)' ./tests/vm
+	$(GO) test -count=1 -timeout 40m -parallel $$(($$(nproc) + 1)) -v -run '$(RUN)' ./tests/vm
 
 # BENCH=Boot picks one. They need root, for loop devices and mmdebstrap.
 BENCH ?= .

@@ -101,7 +101,7 @@ func release(t *testing.T, version, signer string, brings ...string) []byte {
 	var out bytes.Buffer
 	testkit.Check(t, bundle.Write(t.Context(), &out, bundle.WriteOptions{
 		Release: manifest.Manifest{Compatible: "bench", Version: version, Keys: publicKeys(brings...)},
-		Image:   io.NewSectionReader(bytes.NewReader(image), 0, int64(len(image))), Signers: []crypto.Signer{key},
+		Image:   io.NewSectionReader(bytes.NewReader(image), 0, int64(len(image))), Signers: []crypto.Signer{key}, Quick: true,
 	}))
 	return out.Bytes()
 }

@@ -24,6 +24,7 @@ type packer struct {
 	segment
 	image  *hashedImage
 	window int64
+	quick  bool
 	// likeness is set for a delta.
 	likeness *likeness
 	// stored is the result: the piece lists, then the data.
@@ -38,7 +39,11 @@ type packer struct {
 
 func (p *packer) pack() (err error) {
 	if p.encoder == nil {
-		if p.encoder, err = zblock.NewEncoder(zstd.SpeedBestCompression, int(p.window)); err != nil {
+		level := zstd.SpeedBestCompression
+		if p.quick {
+			level = zstd.SpeedDefault
+		}
+		if p.encoder, err = zblock.NewEncoder(level, int(p.window)); err != nil {
 			return err
 		}
 		if p.decoder, err = zblock.NewDecoder(1); err != nil {

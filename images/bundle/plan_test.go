@@ -165,6 +165,7 @@ func TestAnyImageComesOutOfAnyStock(t *testing.T) {
 		if rapid.Bool().Draw(r, "delta") {
 			options.Base, options.BaseVersion = section(running), "0.9"
 		}
+		options.Quick = true
 		server := &served{bundle: build(t, options)}
 		plan := download(r, server, image, running, target, blockSize*rapid.Int64Range(0, 8).Draw(r, "spare"), nil)
 		if server.sent != plan.Fetch || server.sent > int64(len(server.bundle)) {

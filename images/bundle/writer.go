@@ -32,6 +32,8 @@ type WriteOptions struct {
 	// Base, if set, makes a static delta from that image, of release BaseVersion.
 	Base        *io.SectionReader
 	BaseVersion string
+	// Quick compresses less, in a fraction of the time.
+	Quick bool
 	// TempDir needs room for a copy of the bundle. If empty, it is the system's.
 	TempDir string
 
@@ -54,7 +56,7 @@ func Write(ctx context.Context, w io.Writer, options WriteOptions) error {
 	if err != nil {
 		return err
 	}
-	m, model := options.Release, packer{image: image, window: cmp.Or(options.window, defaultWindow)}
+	m, model := options.Release, packer{image: image, quick: options.Quick, window: cmp.Or(options.window, defaultWindow)}
 	var base *hashedImage
 	if options.Base != nil {
 		if base, err = hashImage(ctx, options.Base); err != nil {

@@ -20,8 +20,8 @@ type Setup struct {
 	Cmdline string
 	// Flavour replaces the board's kernel.
 	Flavour string
-	// InitramfsFlags and ImageFlags are added to those commands of twinboot.
-	InitramfsFlags, ImageFlags []string
+	// These are added to those commands of twinboot.
+	InitramfsFlags, BundleFlags, ImageFlags []string
 	// Factory changes version 1.0, which the disk starts with.
 	Factory []Tweak
 	// Direct has QEMU load the kernel, which is quicker when U-Boot plays no part.
@@ -116,13 +116,13 @@ func (d *Device) Release(version string, tweaks ...Tweak) {
 	for _, tweak := range tweaks {
 		tweak(s)
 	}
-	d.Bundle(version, s.makeImage(), append(s.BundleFlags, "--key", s.SignedBy+".key")...)
+	d.Bundle(version, s.makeImage(), append(s.flags, "--key", s.SignedBy+".key")...)
 }
 
 // Bundle is Release for an image that exists.
 func (d *Device) Bundle(version, image string, flags ...string) {
 	d.t.Helper()
-	d.Twinboot(append([]string{"bundle", "--compatible", "demo", "--version", version, "--rootfs", image, "--out", "media/" + version + ".twb"}, flags...)...)
+	d.Twinboot(slices.Concat([]string{"bundle", "--compatible", "demo", "--version", version, "--rootfs", image, "--out", "media/" + version + ".twb"}, d.BundleFlags, flags)...)
 }
 
 // Install installs a release on the running device.

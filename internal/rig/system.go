@@ -15,8 +15,8 @@ type System struct {
 	Dir string
 	// Filesystem is ext4, squashfs or erofs.
 	Filesystem string
-	// BundleFlags are passed to `twinboot bundle`.
-	BundleFlags []string
+	// flags are passed to `twinboot bundle`.
+	flags []string
 	// SignedBy names one of the device's keys.
 	SignedBy string
 }
@@ -85,7 +85,7 @@ func SignedBy(key string) Tweak { return func(s *System) { s.SignedBy = key } }
 
 // Floor gives the bundle a version floor.
 func Floor(version string) Tweak {
-	return func(s *System) { s.BundleFlags = append(s.BundleFlags, "--floor", version) }
+	return func(s *System) { s.flags = append(s.flags, "--floor", version) }
 }
 
 // WithKernel gives the slot a flavour of Debian's kernel, with an initramfs to match.

@@ -20,7 +20,7 @@ func TestAnyBlocksMayBeReplacedByTheirContent(t *testing.T) {
 	decoder, err := NewDecoder(1)
 	testkit.Check(t, err)
 	random := rand.New(rand.NewPCG(1, 2))
-	for _, level := range []zstd.EncoderLevel{zstd.SpeedBetterCompression, zstd.SpeedBestCompression} {
+	for _, level := range []zstd.EncoderLevel{zstd.SpeedDefault, zstd.SpeedBestCompression} {
 		encoder, err := NewEncoder(level, 4<<20)
 		testkit.Check(t, err)
 		for _, size := range []int{700, 4096, 16384, MaxContent} {

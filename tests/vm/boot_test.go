@@ -126,7 +126,8 @@ func TestBootsWithoutAnyModule(t *testing.T) {
 }
 
 func TestBootsAndUpdatesIn128MiB(t *testing.T) {
-	d := throughUBoot(t, rig.AMD64, rig.Setup{Direct: true, MemoryMiB: 128})
+	t.Parallel()
+	d := rig.NewDevice(t, rig.AMD64, rig.Setup{Direct: true, MemoryMiB: 128})
 	d.Release("1.1")
 	d.Boot()
 	d.Update("1.1")

@@ -61,10 +61,10 @@ func debianImage(t *testing.T, rebuilt bool) string {
 func TestDebianWithSystemd(t *testing.T) {
 	t.Parallel()
 	// systemd's debug shell is the way in, so that nothing more is added to the image.
-	d := rig.NewBlank(t, rig.AMD64, rig.Setup{
+	d := rig.NewBlank(t, rig.AMD64, hurried(rig.Setup{
 		Direct: true, ImageFlags: []string{"--slot-size", "128M", "--data-size", "128M"},
-		Cmdline: quickly + `systemd.debug_shell=ttyS0 systemd.mask=serial-getty@ttyS0.service systemd.setenv="PROMPT_COMMAND=echo @@prompt"`,
-	})
+		Cmdline: `systemd.debug_shell=ttyS0 systemd.mask=serial-getty@ttyS0.service systemd.setenv="PROMPT_COMMAND=echo @@prompt"`,
+	}))
 	d.BuildInitramfs(d.Kernel, "initramfs", "--module", "virtio_pci", "--module", "virtio_blk")
 	d.Bundle("1.0", debianImage(t, false), "--key", "release.key")
 	d.Bundle("1.1", debianImage(t, true), "--key", "release.key")

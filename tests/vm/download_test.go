@@ -13,9 +13,9 @@ import (
 // The server runs inside the VM, on its loopback. The CA comes with the initramfs.
 func TestDownloadIn1970ResumesAfterAPowerCut(t *testing.T) {
 	t.Parallel()
-	d := rig.NewBlank(t, rig.ARM64, rig.Setup{
-		Direct: true, Cmdline: quickly, Config: "[http]\nca = \"ca.pem\"\n", QEMU: []string{"-rtc", "base=1970-01-02"},
-	})
+	d := rig.NewBlank(t, rig.ARM64, hurried(rig.Setup{
+		Direct: true, Config: "[http]\nca = \"ca.pem\"\n", QEMU: []string{"-rtc", "base=1970-01-02"},
+	}))
 	start := time.Now().AddDate(1, 0, 0)
 	cert, key := testkit.Certificate(t, "server", start, start.AddDate(0, 3, 0))
 	testkit.WriteFile(t, d.Path("ca.pem"), cert)

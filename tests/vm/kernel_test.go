@@ -15,6 +15,13 @@ func withOwnKernel(t *testing.T, board rig.Board, mode string) *rig.Device {
 	})
 }
 
+// installAndPowerOn installs from the host, since kernels make images slow to install under emulation.
+func installAndPowerOn(d *rig.Device, version string) {
+	d.PowerOff()
+	d.Offline("install", "media/"+version+".twb")
+	d.PowerOn()
+}
+
 // updateKernel goes to another real kernel, which on ARM has a device tree of its own.
 func updateKernel(t *testing.T, d *rig.Device) {
 	tweaks := []rig.Tweak{rig.WithKernel(d.Board.OtherFlavour)}
@@ -26,7 +33,9 @@ func updateKernel(t *testing.T, d *rig.Device) {
 	d.Boot()
 	d.Want("uname -r", d.Kernel.Release)
 	d.WantExit("twinctl install /media/1.1.1.twb", 4, "must have /boot/twinboot/kernel")
-	d.Update("1.1")
+	installAndPowerOn(d, "1.1")
+	d.Ready()
+	d.Run("twinctl mark-good")
 	d.Want("uname -r", d.Board.Kernel(t, d.Board.OtherFlavour).Release)
 	if d.Board.Arch != "amd64" {
 		d.Run("grep -q slot-1.1.0 /proc/device-tree/compatible")
@@ -49,12 +58,11 @@ func TestKernelUpdatesAndRollsBack(t *testing.T) {
 			d.Release("1.3", rig.Copy("/boot/twinboot/kernel", other.Image), rig.Put("/boot/twinboot/initramfs", garbage))
 			updateKernel(t, d)
 
-			d.Install("1.2")
-			d.Reboot()
+			installAndPowerOn(d, "1.2")
+			d.Ready()
 			d.WantFailure("1.2", c.garbageCode, "")
 
-			d.Install("1.3")
-			d.Send("reboot -f")
+			installAndPowerOn(d, "1.3")
 			d.Expect("Kernel panic - not syncing: VFS")
 			d.Ready()
 			d.WantStatus("booted=B A=bad:1.3 B=good:1.1")
@@ -66,9 +74,8 @@ func TestKernelUpdatesAndRollsBack(t *testing.T) {
 func TestLoaderHintHeals(t *testing.T) {
 	d := withOwnKernel(t, rig.ARM64, "loader")
 	d.Release("1.1", rig.WithKernel(d.Board.OtherFlavour))
-	d.Offline("install", "media/1.1.twb")
 	d.Boot()
-	d.Run("twinctl mark-good")
+	d.Update("1.1")
 	// The power fails before the hint is written, or tears it.
 	for _, hint := range []string{"A", "\xa5 torn"} {
 		d.PowerOff()

@@ -7,15 +7,19 @@ import (
 	"github.com/twinboot/twinboot/internal/rig"
 )
 
-// quickly turns off hardening and self-tests that take a third of an emulated boot.
-const quickly = "cryptomgr.notests mitigations=off rodata=off init_on_alloc=0 initcall_blacklist=tracer_init_tracefs,trace_eval_init,init_kprobe_trace "
+// hurried saves what a test does not need: compression, and the kernel's hardening
+// and self-tests, which take a third of an emulated boot. The demo has it all.
+func hurried(setup rig.Setup) rig.Setup {
+	setup.Cmdline = "cryptomgr.notests mitigations=off rodata=off init_on_alloc=0 initcall_blacklist=tracer_init_tracefs,trace_eval_init,init_kprobe_trace " + setup.Cmdline
+	setup.InitramfsFlags, setup.BundleFlags = append(setup.InitramfsFlags, "--compress", "none"), []string{"--quick"}
+	return setup
+}
 
 // throughUBoot makes a device that boots as a real one does, unless setup says
 // otherwise, and runs its test beside others.
 func throughUBoot(t *testing.T, board rig.Board, setup rig.Setup) *rig.Device {
 	t.Parallel()
-	setup.Cmdline = quickly + setup.Cmdline
-	return rig.NewDevice(t, board, setup)
+	return rig.NewDevice(t, board, hurried(setup))
 }
 
 // direct makes an arm64 device that boots without U-Boot.

@@ -44,6 +44,7 @@ func bundleCommand() *cobra.Command {
 	flags.StringVar(&options.Release.Version, "version", "", "`VERSION` of this release, like 1.10.0 or 2.0.0-rc.1")
 	flags.StringVar(&options.Release.Floor, "floor", "", "oldest `VERSION` that a device accepts once it has confirmed this one")
 	flags.StringVar(&rootfs, "rootfs", "", "ext4, squashfs or erofs `IMAGE`")
+	flags.BoolVar(&options.Quick, "quick", false, "compress less, in a fraction of the time, for development builds")
 	flags.StringVar(&out, "out", "", "`FILE` to write")
 	cli.Required(cmd, "key", "compatible", "version", "rootfs", "out")
 	return cmd
