@@ -93,11 +93,11 @@ type loaderSwitch struct {
 }
 
 func (l loaderSwitch) prepare(s *slot) (bool, error) {
-	switch {
-	case s.name == l.state.Pending:
-	case s.name == l.loaded:
+	switch s.name {
+	case l.state.Pending:
+	case l.loaded:
 		return false, nil
-	case s.name == l.hint:
+	case l.hint:
 		return false, errors.New("the bootloader could not load its kernel")
 	}
 	files, err := openKernelFiles()

@@ -207,8 +207,12 @@ func TestFailures(t *testing.T) {
 		"404 Not Found":         {func(_ int64, w http.ResponseWriter, r *http.Request) { http.NotFound(w, r) }, 1},
 		"check the credentials": {func(_ int64, w http.ResponseWriter, _ *http.Request) { w.WriteHeader(401) }, 1},
 		"after 3 retries":       {func(_ int64, w http.ResponseWriter, _ *http.Request) { w.WriteHeader(503) }, 4},
-		"in a circle":           {func(_ int64, w http.ResponseWriter, r *http.Request) { http.Redirect(w, r, "/?SECRET", 302) }, 10},
-		"other than http":       {func(_ int64, w http.ResponseWriter, r *http.Request) { http.Redirect(w, r, "file:///SECRET", 302) }, 1},
+		"in a circle": {func(_ int64, w http.ResponseWriter, r *http.Request) {
+			http.Redirect(w, r, "/?SECRET", http.StatusFound)
+		}, 10},
+		"other than http": {func(_ int64, w http.ResponseWriter, r *http.Request) {
+			http.Redirect(w, r, "file:///SECRET", http.StatusFound)
+		}, 1},
 		"Location header": {func(_ int64, w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Location", "http://%zz/?SECRET")
 			w.WriteHeader(302)

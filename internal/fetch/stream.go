@@ -26,7 +26,7 @@ func (f *File) readStream(p []byte) (n int, err error) {
 			}
 		}
 		switch n, err = f.stream.Read(p); {
-		case err == io.EOF && (f.stream.endIsSure() || f.position+int64(n) >= f.expected):
+		case errors.Is(err, io.EOF) && (f.stream.endIsSure() || f.position+int64(n) >= f.expected):
 			end = io.EOF
 		case err != nil:
 			f.stream.close()
