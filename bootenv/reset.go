@@ -1,6 +1,9 @@
 package bootenv
 
-import "slices"
+import (
+	"fmt"
+	"slices"
+)
 
 // ResetPhase is how far a factory reset has come.
 type ResetPhase string
@@ -27,6 +30,15 @@ func (s State) RequestReset(keep []string) State {
 		s.Reset = Reset{ResetRequested, slices.Clone(keep)}
 	}
 	return s
+}
+
+// CancelReset withdraws the request, unless the wiping has begun.
+func (s State) CancelReset() (State, error) {
+	if s.Reset.Phase == ResetWiping {
+		return s, fmt.Errorf("%w: the reset has begun, and the next boot must finish it", ErrRefused)
+	}
+	s.Reset = Reset{}
+	return s, nil
 }
 
 // Underway reports whether the next boot has a reset to carry out.

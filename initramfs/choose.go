@@ -39,7 +39,8 @@ func (b *boot) chooseSlot() (*slot, error) {
 	}
 	b.logFailure(b.state.Record(name, cause))
 	// The state changes only once the spare has proved better, so a disk that fails as a whole condemns nothing.
-	if spareName, ok := b.state.Spare(); ok {
+	// A bootloader that can load neither kernel must not send two slots back and forth.
+	if spareName, ok := b.state.Spare(); ok && (cause.Code != "kernel" || b.state.Status(spareName) == bootenv.Good) {
 		spare, spareCause := b.openSlot(spareName)
 		if spare != nil {
 			b.store(b.state.Fail(name, cause))
@@ -61,7 +62,9 @@ func (b *boot) chooseSlot() (*slot, error) {
 // openEntered is the choice under a slot's own kernel. It neither counts nor
 // switches: on a failure it records why, and the reboot returns to the first stage.
 func (b *boot) openEntered(name bootenv.Slot) (*slot, error) {
-	if !name.Valid() || name != b.state.Pending && name != b.state.Active {
+	// The first stage may have fallen back without being able to store that.
+	spare, hasSpare := b.state.Spare()
+	if !name.Valid() || name != b.state.Pending && name != b.state.Active && (name != spare || !hasSpare) {
 		return nil, fmt.Errorf("this is the kernel of slot %s, which is not the one to boot", name)
 	}
 	s, cause := b.openSlot(name)

@@ -2,6 +2,7 @@ package initramfs
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -74,10 +75,11 @@ func (b *boot) prepareReset(plan overlay.Plan) error {
 		return b.env.Stash(kept)
 	}
 	kept, err := overlay.Gather(plan, slices.Concat(b.state.Reset.Keep, b.conf.Reset.Keep))
-	if err == nil {
-		err = envpart.CheckStash(kept)
+	if err != nil && !errors.Is(err, overlay.ErrTooMuchToKeep) && !isWritable(plan.Data) {
+		b.note("factory reset: /data is damaged, and not all that should be kept can be read: %v", err)
+		err = nil
 	}
-	if err != nil {
+	if err := cmp.Or(err, envpart.CheckStash(kept)); err != nil {
 		return err
 	}
 	return b.env.Stash(kept)
@@ -126,7 +128,12 @@ func (b *boot) replaceData(plan overlay.Plan) error {
 	if b.mountData() == "" {
 		return errors.New("the new file system does not mount")
 	}
-	return kept.Restore(plan)
+	// Only a fault of the medium may pass. Any other would have each boot wipe again.
+	if err = kept.Restore(plan); err != nil && !errors.Is(err, unix.EIO) {
+		b.note("factory reset: not all kept files are back: %v", err)
+		return nil
+	}
+	return err
 }
 
 // wipe leaves only zeros. Discarding is quick and reaches the flash's spare

@@ -9,7 +9,6 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
-	"syscall"
 
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/inroot"
@@ -38,7 +37,7 @@ func (m mounted) lstat(name string) (*file, error) {
 		return nil, nil //nolint:nilerr // A path that cannot be followed has nothing at its end.
 	}
 	f, err := lstat(filepath.Join(string(m), name))
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+	if isAbsent(err) {
 		return nil, nil
 	}
 	return f, err

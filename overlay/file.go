@@ -144,35 +144,16 @@ func (f *file) copyAttributes(target string) error {
 
 // makeDirLike makes an upper directory if it is missing. An overlay's root takes
 // its owner and mode from there, so it must never be seen without them.
-func makeDirLike(dir, model string) error { return makeLike(dir, model, false) }
-
-// makeLike copies a directory to where there is none yet, whole or not at all.
-func makeLike(dir, model string, withEntries bool) error {
+func makeDirLike(dir, model string) error {
 	if _, err := os.Lstat(dir); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	draft := dir + ".twinboot-new"
-	if err := errors.Join(os.MkdirAll(filepath.Dir(dir), 0o755), os.RemoveAll(draft)); err != nil {
-		return err
-	}
-	copied := 0
-	err := filepath.WalkDir(model, func(name string, _ fs.DirEntry, err error) error {
-		var f *file
-		if err == nil {
-			f, err = lstat(name)
-		}
-		if err == nil {
-			err = f.copyTo(draft + name[len(model):])
-		}
-		if copied++; err == nil && !withEntries {
-			return fs.SkipAll
-		}
-		return err
-	})
-	if err == nil && copied > 1 {
-		err = syncFS(draft)
-	}
+	f, err := lstat(model)
 	if err != nil {
+		return err
+	}
+	draft := dir + ".twinboot-new"
+	if err := errors.Join(os.MkdirAll(filepath.Dir(dir), 0o755), os.RemoveAll(draft), f.copyTo(draft)); err != nil {
 		return err
 	}
 	return os.Rename(draft, dir)

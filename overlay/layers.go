@@ -28,6 +28,8 @@ type layers struct {
 	Last string `json:"last"`
 	// Merged holds, for each image, the arming for which its /etc was last prepared.
 	Merged map[string]uint64 `json:"merged"`
+	// Persistent has the paths that were persistent while Last was in use.
+	Persistent []string `json:"persistent"`
 }
 
 // openLayers takes a missing or malformed index for an empty one. It fails if the
@@ -64,7 +66,8 @@ func (l *layers) mergeSource(image string, armed uint64) string {
 func (l *layers) enter(plan Plan) (dir string, err error) {
 	image, armed, slot := plan.Image, plan.Armed, plan.Slot
 	dir = l.dir(image)
-	if merged, known := l.Merged[image]; known && merged == armed && l.Last == image {
+	persistent, _ := plan.persistentPaths()
+	if merged, known := l.Merged[image]; known && merged == armed && l.Last == image && slices.Equal(l.Persistent, persistent) {
 		return dir, nil
 	}
 	upper := filepath.Join(dir, "upper")
@@ -85,6 +88,13 @@ func (l *layers) enter(plan Plan) (dir string, err error) {
 		if err := mergeEtc(source, upper, slot); err != nil {
 			return "", errors.Join(err, os.RemoveAll(filepath.Join(upper, "etc")))
 		}
+		for _, path := range persistent {
+			if !slices.ContainsFunc(l.Persistent, func(old string) bool { return within(path, old) }) {
+				if err := seed(l.data, source, path); err != nil {
+					return "", err
+				}
+			}
+		}
 	}
 	if err := adopt(upper, slot, identity); err != nil {
 		return "", err
@@ -92,7 +102,7 @@ func (l *layers) enter(plan Plan) (dir string, err error) {
 	if err := syncFS(l.data); err != nil {
 		return "", err
 	}
-	next := layers{data: l.data, Last: image, Merged: map[string]uint64{image: armed}}
+	next := layers{data: l.data, Last: image, Persistent: persistent, Merged: map[string]uint64{image: armed}}
 	for other, merged := range l.Merged {
 		if _, err := os.Stat(l.dir(other)); other != image && !errors.Is(err, fs.ErrNotExist) {
 			next.Merged[other] = merged

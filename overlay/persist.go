@@ -13,6 +13,8 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/inroot"
 )
@@ -29,20 +31,11 @@ func (a *assembly) mountPersistentPaths() {
 	if a.Data == "" && a.Uppers["/"] != "" {
 		return // They are in memory with the rest of the root.
 	}
-	var paths []string
-	for _, name := range a.Config.Persist {
-		resolved, err := inroot.Dir(a.Slot).Resolve(name)
-		if err != nil {
-			a.degrade("%s does not persist: %v", name, err)
-		} else if resolved != "/" && !within(resolved, "/data") {
-			paths = append(paths, resolved)
-		}
+	paths, err := a.persistentPaths()
+	if err != nil {
+		a.degrade("a path does not persist: %v", err)
 	}
-	slices.Sort(paths)
 	for i, path := range paths {
-		if slices.ContainsFunc(paths[:i], func(parent string) bool { return within(path, parent) }) {
-			continue
-		}
 		if err := a.mountPersistentPath(path, strconv.Itoa(i)); err != nil {
 			a.degrade("%s does not persist: %v", path, err)
 		}
@@ -50,6 +43,50 @@ func (a *assembly) mountPersistentPaths() {
 	if a.Data != "" {
 		a.noteHiddenFiles(paths)
 	}
+}
+
+// persistentPaths returns them as the image's links resolve, without those that lie in another.
+func (p Plan) persistentPaths() (paths []string, err error) {
+	for _, name := range p.Config.Persist {
+		resolved, resolveErr := inroot.Dir(p.Slot).Resolve(name)
+		if err = errors.Join(err, resolveErr); resolveErr == nil && resolved != "/" && !within(resolved, "/data") {
+			paths = append(paths, resolved)
+		}
+	}
+	all := slices.Compact(slices.Sorted(slices.Values(paths)))
+	return slices.DeleteFunc(slices.Clone(all), func(path string) bool {
+		return slices.ContainsFunc(all, func(parent string) bool { return parent != path && within(path, parent) })
+	}), err
+}
+
+// seed gives a path that has only now become persistent what a root's layer has there.
+// Whatever that replaces, left by an earlier release that kept the path, is set aside.
+func seed(data, layer, path string) error {
+	upper := filepath.Join(layer, "upper")
+	if resolved, err := inroot.Dir(upper).Resolve(path); err != nil || resolved != path || !isDir(upper+path) {
+		return nil //nolint:nilerr // The layer has nothing there.
+	}
+	return filepath.WalkDir(upper+path, func(name string, _ fs.DirEntry, err error) error {
+		var f *file
+		if err == nil {
+			f, err = lstat(name)
+		}
+		target, aside := filepath.Join(data, persistDir, "upper", name[len(upper):]), filepath.Join(data, persistDir, "replaced", name[len(upper):])
+		if err != nil || f.isDir() && isDir(target) {
+			return err
+		}
+		if _, err := os.Lstat(target); err == nil && os.MkdirAll(filepath.Dir(aside), 0o700) == nil {
+			// A seeding that starts again must not replace that with its own copy.
+			_ = unix.Renameat2(unix.AT_FDCWD, target, unix.AT_FDCWD, aside, unix.RENAME_NOREPLACE)
+		}
+		if err := os.RemoveAll(target); err != nil {
+			return err
+		}
+		if f.isDir() {
+			return makeDirLike(target, name)
+		}
+		return f.copyTo(target)
+	})
 }
 
 // noteHiddenFiles tells of files that an earlier release kept in a path that this one does not.
@@ -93,12 +130,6 @@ func (a *assembly) mountPersistentPath(path, name string) error {
 		// An overlay and no bind mount, so that whiteouts from other images stay hidden.
 		lower = filepath.Join(a.Memory+"-empty", name)
 		if err := os.MkdirAll(lower, 0o755); err != nil {
-			return err
-		}
-	}
-	// A path that has only now become persistent starts with what the root's layer has there.
-	if own := filepath.Join(a.Uppers["/"], path); a.Uppers["/"] != "" && isDir(own) {
-		if err := makeLike(upper, own, true); err != nil {
 			return err
 		}
 	}

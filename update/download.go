@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
 	"net/url"
 	"os"
@@ -87,24 +88,31 @@ func fetchOptions(h config.HTTP, address string) (o fetch.Options, err error) {
 
 // credentials names no value in its errors, since any may be a secret.
 func credentials(h config.HTTP) (c fetch.Credentials, err error) {
-	read := func(name string) []byte {
+	read := func(what, name string) []byte {
 		content, readErr := h.ReadFile(name)
-		err = errors.Join(err, readErr)
+		// The name may be the secret itself, given to the wrong flag.
+		if missing := new(fs.PathError); errors.As(readErr, &missing) {
+			readErr = fmt.Errorf("the %s file: %w", what, missing.Err)
+		}
+		err = cmp.Or(err, readErr)
 		return content
 	}
-	c = fetch.Credentials{ClientCert: read(h.ClientCert), ClientKey: read(h.ClientKey), Header: http.Header{}}
+	c = fetch.Credentials{ClientCert: read("client certificate", h.ClientCert), ClientKey: read("client key", h.ClientKey), Header: http.Header{}}
 	if c.ClientKey == nil {
 		c.ClientKey = c.ClientCert // One file may hold both.
 	}
-	lines := slices.Concat(h.Headers, strings.Split(string(read(h.HeadersFile)), "\n"))
+	lines := slices.Concat(h.Headers, strings.Split(string(read("headers", h.HeadersFile)), "\n"))
 	for _, cookie := range h.Cookies {
+		if !strings.Contains(cookie, "=") {
+			return c, errors.New("a cookie must be written as NAME=VALUE")
+		}
 		lines = append(lines, "Cookie: "+cookie)
 	}
 	login := h.BasicAuth
 	if login == "" {
-		login = strings.TrimRight(string(read(h.BasicAuthFile)), "\n")
+		login = strings.TrimSpace(string(read("basic authentication", h.BasicAuthFile)))
 	}
-	if login != "" {
+	if login != "" || h.BasicAuthFile != "" && err == nil {
 		if !strings.Contains(login, ":") {
 			return c, errors.New("basic authentication must be written as USER:PASSWORD")
 		}

@@ -1,6 +1,7 @@
 package update
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -24,14 +25,23 @@ func (d *Device) Reset() (keep []string, err error) {
 	_, err = d.env.Update(func(s bootenv.State) (bootenv.State, error) {
 		if booted := s.Slot(d.booted(s)); d.bootDir != "" {
 			// init checks this too, but then nobody is there to be told.
-			kept, err := overlay.Gather(overlay.Plan{Slot: d.slotDir(), Data: "/data", Image: booted.Hash, Armed: booted.Armed}, keep)
-			if err := errors.Join(err, envpart.CheckStash(kept)); err != nil {
+			kept, err := overlay.Gather(overlay.Plan{Slot: d.slotDir(), Data: "/data", Image: booted.Hash}, keep)
+			if d.boot.Degraded && !errors.Is(err, overlay.ErrTooMuchToKeep) {
+				err = nil // A reset is how a damaged partition is repaired.
+			}
+			if err := cmp.Or(err, envpart.CheckStash(kept)); err != nil {
 				return s, fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
 			}
 		}
 		return s.RequestReset(keep), nil
 	})
 	return keep, err
+}
+
+// CancelReset calls off a reset that has not begun.
+func (d *Device) CancelReset() error {
+	_, err := d.env.Update(bootenv.State.CancelReset)
+	return err
 }
 
 // Changes lists what the running system's layers change or hide of its image.
@@ -47,9 +57,12 @@ func (d *Device) Changes() ([]overlay.Change, error) {
 		}
 		all = append(all, changes...)
 	}
-	// A mount point that the image lacks is in two layers.
+	// These are init's doing.
+	all = slices.DeleteFunc(all, func(c overlay.Change) bool {
+		return c.Path == "/etc/machine-id" || c.Kind == "added" && (d.boot.Uppers[c.Path] != "" || slices.Contains([]string{"/data", "/dev", "/proc", "/run", "/sys"}, c.Path))
+	})
 	slices.SortStableFunc(all, func(a, b overlay.Change) int { return strings.Compare(a.Path, b.Path) })
-	return slices.Compact(all), nil
+	return all, nil
 }
 
 func (d *Device) slotDir() string { return filepath.Join(d.bootDir, bootinfo.SlotDir) }

@@ -7,6 +7,8 @@ import (
 	"io"
 	"runtime"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/blockdev"
@@ -59,7 +61,7 @@ func (r *Reader) extract(ctx context.Context, out *assembler) error {
 	}
 	x := extraction{feed: streamFeed{r, out.Base}, decoder: decoder, assembler: out}
 	if out.Plan != nil {
-		x.feed = planFeed{streamFeed{r, out.Base}, out.Plan}
+		x.feed = planFeed{streamFeed{r, out.Base}, out.Plan, semaphore.NewWeighted(fetchAhead)}
 	}
 	out.size, out.tree = payload.Size, verity.NewTree(payload.Size, out.Tree)
 
@@ -68,9 +70,9 @@ func (r *Reader) extract(ctx context.Context, out *assembler) error {
 		Next: func(u *unpacked) (bool, error) {
 			more, err := segments.next(&u.segment)
 			if !more {
-				return false, errors.Join(err, x.next(nil))
+				return false, errors.Join(err, x.next(ctx, nil))
 			}
-			return true, x.next(u)
+			return true, x.next(ctx, u)
 		},
 		Work:   func(u *unpacked) error { return x.unpack(ctx, u) },
 		Commit: func(u *unpacked) error { return x.commit(ctx, u) },

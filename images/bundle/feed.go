@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/zblock"
@@ -16,7 +17,7 @@ import (
 // A feed builds the frame of each segment.
 type feed interface {
 	// next runs in order, with nil after the last segment.
-	next(u *unpacked) error
+	next(ctx context.Context, u *unpacked) error
 	// load runs on several segments at once.
 	load(ctx context.Context, u *unpacked) error
 	// reload gets a segment again, whole, if it came some way that may fail for a good bundle.
@@ -29,7 +30,7 @@ type streamFeed struct {
 	base io.ReaderAt
 }
 
-func (f streamFeed) next(u *unpacked) error {
+func (f streamFeed) next(_ context.Context, u *unpacked) error {
 	if u == nil {
 		return checkEnd(f.source)
 	}
@@ -57,14 +58,44 @@ func (streamFeed) reload(context.Context, *unpacked) (bool, error) { return fals
 type planFeed struct {
 	streamFeed
 	*Plan
+	// ahead limits the bytes of segments that are being fetched, which an interruption would lose.
+	ahead *semaphore.Weighted
+}
+
+const fetchAhead = 2 << 20
+
+// toFetch is a segment's share of ahead.
+func (f planFeed) toFetch(u *unpacked) int64 {
+	size := u.dataSize
+	if steps, planned := f.steps[u.start]; planned {
+		_, size = stepSizes(steps)
+	}
+	return min(size, fetchAhead)
+}
+
+func stepSizes(steps []step) (copiedBlocks, fetchedBytes int64) {
+	for _, st := range steps {
+		if st.from == nowhere {
+			fetchedBytes += int64(st.size)
+		} else {
+			copiedBlocks += int64(st.count)
+		}
+	}
+	return copiedBlocks, fetchedBytes
 }
 
 // errStock means that a block that was there at planning cannot be read.
 var errStock = errors.New("cannot read the stock")
 
-func (planFeed) next(*unpacked) error { return nil }
+func (f planFeed) next(ctx context.Context, u *unpacked) error {
+	if u == nil {
+		return nil
+	}
+	return f.ahead.Acquire(ctx, f.toFetch(u))
+}
 
 func (f planFeed) load(ctx context.Context, u *unpacked) error {
+	defer f.ahead.Release(f.toFetch(u))
 	data := f.dataOffset() + u.offset + u.listSize
 	steps, planned := f.steps[u.start]
 	if !planned {
@@ -74,15 +105,7 @@ func (f planFeed) load(ctx context.Context, u *unpacked) error {
 		}
 		return u.readContext(f.base)
 	}
-	var copied, fetched int64
-	for _, st := range steps {
-		if st.from == nowhere {
-			fetched += int64(st.size)
-		} else {
-			copied += int64(st.count)
-		}
-	}
-	u.startFrame(copied, fetched)
+	u.startFrame(stepSizes(steps))
 	var requests []request
 	var stockErr error
 	for _, st := range steps {

@@ -138,7 +138,7 @@ func explain(err error) string {
 		}
 	}
 	if strings.Contains(message, "at start of value") {
-		message += ": put text in plain double quotes"
+		return "the value starts with an unexpected character: put text in plain double quotes, and use plain spaces"
 	}
 	return message
 }

@@ -161,7 +161,7 @@ func (f *File) explain(err error) error {
 		return permanent{fmt.Errorf("%w: if the server has a CA of its own, give it with --http-ca", rejected.Err)}
 	case errors.As(err, &remote) && remote.Op == "remote error" && strings.Contains(remote.Error(), "certificate"):
 		return permanent{fmt.Errorf("the server refuses this device: %w: check the client certificate", remote.Err)}
-	case errors.Is(err, http.ErrSchemeMismatch) || err.Error() == http.StatusText(http.StatusProxyAuthRequired):
+	case errors.Is(err, http.ErrSchemeMismatch) || errors.As(err, &tls.RecordHeaderError{}) || err.Error() == http.StatusText(http.StatusProxyAuthRequired):
 		return permanent{err}
 	}
 	return errors.New(quoted.ReplaceAllString(dropped(err).Error(), ""))

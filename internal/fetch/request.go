@@ -62,6 +62,9 @@ func (f *File) getFrom(ctx context.Context, address string, offset, length int64
 	}
 	if r.StatusCode != http.StatusOK && r.StatusCode != http.StatusPartialContent {
 		r.close()
+		if there := Origin(r.Request.URL); there != Origin(f.origin) {
+			return nil, fmt.Errorf("redirected to %s, which is sent no credentials: %w", there, newStatusError(r.Response))
+		}
 		return nil, newStatusError(r.Response)
 	}
 	return r, nil

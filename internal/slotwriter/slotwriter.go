@@ -52,7 +52,7 @@ func (j Job) Run(ctx context.Context) (written int64, err error) {
 	}
 	if err := j.Bundle.Extract(ctx, options); err != nil {
 		// What was fetched is kept for the next attempt.
-		if slot.written > 0 && image.flush() == nil {
+		if (slot.written > 0 || j.Plan != nil) && image.flush() == nil {
 			_ = slot.Sync()
 		}
 		return slot.written, err

@@ -92,4 +92,14 @@ func TestLoaderHintHeals(t *testing.T) {
 	d.ReadOnly = true
 	d.Boot()
 	d.WantStatus("booted=B A=pending:1.0 B=good:1.1 tries=1 degraded")
+
+	// One that can load neither slot's kernel ends up on the boot partition's.
+	d.PowerOff()
+	d.ReadOnly = false
+	d.Offline("mark-active", "B")
+	for _, slot := range []string{"twinboot-a", "twinboot-b"} {
+		d.Corrupt(slot, "ARM\x64")
+	}
+	d.Boot()
+	wantWarning(t, d, "runs on a kernel that is not its own")
 }

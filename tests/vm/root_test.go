@@ -50,8 +50,8 @@ func TestSettingsCarryOverAndTheRestStartsClean(t *testing.T) {
 	d.Boot()
 	id := d.Run("cat /etc/machine-id")
 	d.Run(editEtc)
-	d.Want("twinctl diff | tr -s ' ' | grep -v /etc/t/[nrt]", "added /etc/machine-id\nattributes /etc/t/chmod\nattributes /etc/t/chown\ndeleted /etc/t/deleted\n"+
-		"edited /etc/t/edited\ndeleted /etc/t/gone\nedited /etc/t/link\nattributes /etc/t/xattr\nadded /home/saved\nadded /srv\nedited /usr/lib/code\nadded /var/lib/saved")
+	d.Want("twinctl diff | tr -s ' ' | grep -v /etc/t/[nrt]", "attributes /etc/t/chmod\nattributes /etc/t/chown\ndeleted /etc/t/deleted\n"+
+		"edited /etc/t/edited\ndeleted /etc/t/gone\nedited /etc/t/link\nattributes /etc/t/xattr\nadded /home/saved\nedited /usr/lib/code\nadded /var/lib/saved")
 	d.Want("grep '^overlay / ' /proc/mounts | grep -oE '(index|metacopy|xino|redirect_dir)=[a-z]*' | sort | xargs", "index=off metacopy=off redirect_dir=off xino=off")
 
 	d.Update("1.1")
@@ -124,11 +124,18 @@ func TestOtherOverlayModes(t *testing.T) {
 
 func TestChangingThePersistentPathsLosesNothing(t *testing.T) {
 	d := direct(t, rig.Setup{})
-	d.Release("1.1", rig.Put("/etc/twinboot/twinboot.toml", "root.persist = [\"/var/lib\", \"/etc/app\"]\n"))
+	more := rig.Put("/etc/twinboot/twinboot.toml", "root.persist = [\"/var/lib\", \"/etc/app\", \"/opt\"]\n")
+	d.Release("1.1", more)
+	d.Release("1.2", more)
 	d.Boot()
-	d.Run("mkdir /etc/app /var/lib && echo x | tee /etc/app/key /var/lib/db /home/note")
-	d.Update("1.1")
-	d.Want("cat /etc/app/key /var/lib/db /data/twinboot/persist/upper/home/note", "x\nx\nx")
+	d.Run("mkdir /etc/app /var/lib /opt && echo old | tee /etc/app/key /var/lib/db /opt/db /home/note")
+	d.Install("1.1")
+	d.Reboot()
+	d.Want("cat /etc/app/key /var/lib/db /opt/db; twinctl mark-bad >/dev/null", "old\nold\nold")
+	d.Reboot()
+	d.Run("echo new | tee /etc/app/key /opt/db")
+	d.Update("1.2")
+	d.Want("cat /etc/app/key /opt/db /data/twinboot/persist/upper/home/note", "new\nnew\nold")
 	wantWarning(t, d, "/home/note is hidden")
 }
 

@@ -2,6 +2,7 @@ package twinctl
 
 import (
 	"fmt"
+	"os"
 	"strings"
 	"time"
 
@@ -65,8 +66,9 @@ func install(cmd *cobra.Command, device *update.Device, name string, options upd
 	case fetch.IsURL(name):
 		result, err = device.InstallURL(cmd.Context(), name, options)
 		name = fetch.Redact(name)
-	case strings.Contains(name, "://"):
-		return cli.Usagef("only http and https URLs can be installed: pipe others in")
+	case strings.Contains(name, "://") || strings.ContainsAny(name, "@?") && !exists(name):
+		// It is not repeated, since it may hold a password.
+		return cli.Usagef("that is neither a file nor a URL that starts with http:// or https://")
 	default:
 		source, release, openErr := cli.OpenInput(cmd, name)
 		if openErr != nil {
@@ -85,4 +87,9 @@ func install(cmd *cobra.Command, device *update.Device, name string, options upd
 	cli.Say(cmd, "installed %s in slot %s, with %d tries to be confirmed by `twinctl mark-good`", result.Version, result.Slot, result.Tries)
 	cli.Say(cmd, "fetched %s, reused %s, wrote %s", text.Size(result.Fetched), text.Size(result.Reused), text.Size(result.Written))
 	return nil
+}
+
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
 }

@@ -12,11 +12,14 @@ import (
 )
 
 func resetCommand() *cobra.Command {
-	var yes, reboot bool
+	var yes, reboot, cancel bool
 	cmd := &cobra.Command{
 		Use: "reset [--yes]", Short: "Destroy all user data at the next boot", Args: cobra.NoArgs,
 		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
 			return withDevice(cmd, readWrite, func(device *update.Device) error {
+				if cancel {
+					return device.CancelReset()
+				}
 				if !yes {
 					if err := askToReset(cmd); err != nil {
 						return err
@@ -36,6 +39,7 @@ func resetCommand() *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&yes, "yes", false, "do not ask")
 	cmd.Flags().BoolVar(&reboot, "reboot", false, "reboot now")
+	cmd.Flags().BoolVar(&cancel, "cancel", false, "call off a reset that has not begun")
 	return cmd
 }
 

@@ -1,0 +1,169 @@
+package overlay
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// ErrTooMuchToKeep stops a pattern that matches a whole database before memory runs out.
+var ErrTooMuchToKeep = errors.New("what reset.keep names is too large: name only keys, certificates and the like")
+
+// Gather reads the machine id, and the files that patterns name in the running
+// system's terms. It needs the plan's Slot, Data and Image. After an error it
+// still returns what it could read.
+func Gather(plan Plan, patterns []string) (Kept, error) {
+	v := view{slot: plan.Slot, data: &gatherer{root: plan.Data}}
+	var err error
+	if slices.ContainsFunc(patterns, func(p string) bool { return !within(p, "/data") }) {
+		var l *layers
+		if l, err = openLayers(plan.Data); err == nil {
+			// That is what the user saw, even if this boot is a rollback.
+			plan.Image = cmp.Or(l.Last, plan.Image)
+		}
+	}
+	v.layer = &gatherer{root: filepath.Join(layerDir(plan.Data, plan.Image), "upper")}
+	for _, pattern := range append([]string{"/data/" + machineIDFile}, patterns...) {
+		err = errors.Join(err, v.match("/", strings.Split(pattern, "/"), 0))
+	}
+	return Kept{keptFiles{v.data.files, v.layer.files}}, err
+}
+
+// A view finds a path of the running system among the parts that it is made of.
+type view struct {
+	slot        string
+	data, layer *gatherer
+}
+
+// A location is one place where a path may be. The image's has no gatherer, since a reset spares it.
+type location struct {
+	*gatherer
+	path string
+}
+
+// locations lists them from the top layer down.
+func (v view) locations(name string) []location {
+	if within(name, "/data") {
+		return []location{{v.data, v.data.root + name[len("/data"):]}}
+	}
+	return []location{
+		{v.data, filepath.Join(v.data.root, persistDir, "upper", name)}, {v.layer, filepath.Join(v.layer.root, name)}, {nil, filepath.Join(v.slot, name)},
+	}
+}
+
+func isAbsent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
+}
+
+// match gathers what the rest of a pattern names below dir, which has no link in it.
+func (v view) match(dir string, rest []string, links int) (err error) {
+	switch {
+	case len(rest) == 0:
+		for _, at := range v.locations(dir) {
+			if at.gatherer != nil {
+				err = errors.Join(err, at.addTree(at.path))
+			}
+		}
+		return err
+	case !strings.ContainsAny(rest[0], `*?[\`):
+		return v.enter(path.Join(dir, rest[0]), rest[1:], links)
+	}
+	var names []string
+	for _, at := range v.locations(dir) {
+		found, listErr := readNames(at.path)
+		if names = append(names, found...); !isAbsent(listErr) {
+			err = errors.Join(err, listErr)
+		}
+	}
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
+		if matches, _ := path.Match(rest[0], name); matches {
+			err = errors.Join(err, v.enter(path.Join(dir, name), rest[1:], links))
+		}
+	}
+	return err
+}
+
+// enter keeps a link that is on the way, and follows it as the running system would.
+func (v view) enter(name string, rest []string, links int) error {
+	const mostLinks = 20
+	for _, at := range v.locations(name) {
+		target, err := os.Readlink(at.path)
+		switch {
+		case isAbsent(err):
+			continue
+		case errors.Is(err, syscall.EINVAL):
+			return v.match(name, rest, links)
+		case err != nil || links == mostLinks:
+			return err
+		case at.gatherer != nil:
+			err = at.add(at.path)
+		}
+		from := path.Dir(name)
+		if path.IsAbs(target) {
+			from = "/"
+		}
+		return errors.Join(err, v.match(from, slices.Concat(strings.Split(target, "/"), rest), links+1))
+	}
+	return nil
+}
+
+// A gatherer collects files below root, each after its parents.
+type gatherer struct {
+	root  string
+	files []keptFile
+	size  int64
+}
+
+func (g *gatherer) addTree(top string) error {
+	return filepath.WalkDir(top, func(name string, _ fs.DirEntry, err error) error {
+		if err == nil {
+			return g.add(name)
+		} else if isAbsent(err) {
+			return nil
+		}
+		return err
+	})
+}
+
+func (g *gatherer) add(full string) error {
+	const limit = 1 << 20
+	name := strings.TrimPrefix(full[len(g.root):], "/")
+	if name == "" || slices.ContainsFunc(g.files, func(f keptFile) bool { return string(f.Path) == name }) {
+		return nil
+	}
+	if err := g.add(filepath.Dir(full)); err != nil {
+		return err
+	}
+	f, err := lstat(full)
+	if err != nil {
+		return err
+	}
+	if g.size += 100; !f.isDir() {
+		g.size += f.stat.Size
+	}
+	kept := keptFile{Path: []byte(name), Mode: f.stat.Mode, UID: f.stat.Uid, GID: f.stat.Gid, Time: f.stat.Mtim.Nano(), Xattrs: f.xattrs}
+	switch {
+	case g.size > limit:
+		return ErrTooMuchToKeep
+	case f.kind() == unix.S_IFREG:
+		kept.Content, err = os.ReadFile(full)
+	case f.kind() == unix.S_IFLNK:
+		var target string
+		target, err = os.Readlink(full)
+		kept.Content = []byte(target)
+	case !f.isDir():
+		return nil
+	}
+	if err == nil {
+		g.files = append(g.files, kept)
+	}
+	return err
+}
