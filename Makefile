@@ -18,7 +18,7 @@ GO_BUILD := $(GO) build -trimpath -buildvcs=false -ldflags '-s -w $(INFO).versio
 SLOW     := /tests/vm
 
 $(V).SILENT:
-.PHONY: build host bin/demo bin/twinctl32 demo demo-shell deps test lint test-unit test-vm bench clean
+.PHONY: build host bin/demo demo demo-shell deps test lint test-unit test-vm bench clean
 
 build: host $(ARCHES:%=device-%) $(ARCHES:%=bin/%/rescue)
 
@@ -35,10 +35,6 @@ bin/%/rescue: cmds/rescue/go.mod cmds/rescue/go.sum | build/tools/go
 	cd cmds/rescue && commands=$$($(GO) list tool | grep /cmds/core/) && makebb=$$($(GO) tool -n makebb) && \
 		echo "$$commands" | sed 's|.*/||' >../../$@.commands && \
 		GOOS=linux GOARCH=$* "$$makebb" -go-build-tags goshliner -o ../../$@ $$commands
-
-# A 32-bit build that this machine can run.
-bin/twinctl32: | build/tools/go
-	GOARCH=$(if $(filter aarch64,$(shell uname -m)),arm,386) $(GO_BUILD) -o $@ ./cmds/twinctl
 
 bin/demo: | build/tools/go
 	$(GO_BUILD) -o $@ ./images/demo
@@ -67,13 +63,13 @@ test-unit: deps-unit | build/tools/go
 	$(GO) test $$($(GO) list ./... | grep -v $(SLOW))
 
 # RUN=TestName runs one scenario. Many wait on timers, so more run at once than there are cores.
-test-vm: deps host $(ARCHES:%=device-%) bin/arm64/rescue bin/demo bin/twinctl32
-	GOARCH=arm64 $(GO_BUILD) -o bin/arm64/ ./tests/vm/probe
+test-vm: deps host $(ARCHES:%=device-%) bin/arm64/rescue bin/demo
+	GOARCH=arm64 $(GO_BUILD) -o bin/arm64/ ./tests/vm/probe ./update/client/example
 	$(GO) test -count=1 -timeout 40m -parallel $$(($$(nproc) + 1)) -v -run '$(RUN)' ./tests/vm
 
 # BENCH=Boot picks one. They need root, for loop devices and mmdebstrap.
 BENCH ?= .
-bench: deps-bench host device-amd64 bin/twinctl32
+bench: deps-bench host device-amd64 device-arm
 	$(GO) test -count=1 -timeout 2h -run '^$$' -bench '$(BENCH)' -benchtime 1x ./tests/bench
 
 clean:

@@ -35,7 +35,7 @@ func (s State) Choose() (slot Slot, next State) {
 		return s.Pending, s
 	default:
 		cause := Cause{"tries-exhausted", "it used up its boot tries without being confirmed"}
-		if last := s.LastFailure; last.Code == "deadline" && last.Slot == s.Pending && last.Version == s.Slot(s.Pending).Version {
+		if last := s.LastFailure; (last.Code == "deadline" || last.Code == "health") && last.Slot == s.Pending && last.Version == s.Slot(s.Pending).Version {
 			cause.Reason += ", and " + last.Reason
 		}
 		s = s.Fail(s.Pending, cause)

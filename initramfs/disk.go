@@ -34,14 +34,14 @@ func (b *boot) findDisk() (disk, error) {
 	for {
 		b.modules.coldplug()
 		b.armWatchdog()
-		disks := scanDisks("/sys/block")
+		disks := scanDisks()
 		found, err := pickDisk(disks, b.conf.Partitions, pin)
-		if err != nil || found.removable {
+		if err != nil || found.Removable {
 			readUnseenTables(disks)
 			found, err = pickDisk(disks, b.conf.Partitions, pin)
 		}
 		late := time.Since(start) >= b.conf.DiskTimeout.Duration
-		if doubtful := found.removable && pin == "" || !found.has(b.conf.Partitions.Data); err == nil && doubtful && !late {
+		if doubtful := found.Removable && pin == "" || !found.has(b.conf.Partitions.Data); err == nil && doubtful && !late {
 			if doubtSince.IsZero() {
 				doubtSince = time.Now()
 			}
@@ -85,14 +85,14 @@ func pickDisk(disks []disk, parts config.Partitions, pin string) (disk, error) {
 			passedOver = append(passedOver, fmt.Sprintf("%v is not at %s", d, pin))
 		case missing >= 0:
 			passedOver = append(passedOver, fmt.Sprintf("%v has no partition %s", d, onDisk[missing]))
-		case pin == "" && d.isUSB():
+		case pin == "" && d.IsUSB():
 			passedOver = append(passedOver, fmt.Sprintf("%v is on USB, and not pinned", d))
 		default:
 			candidates = append(candidates, d)
 		}
 	}
-	if slices.ContainsFunc(candidates, func(d disk) bool { return !d.removable }) {
-		candidates = slices.DeleteFunc(candidates, func(d disk) bool { return d.removable })
+	if slices.ContainsFunc(candidates, func(d disk) bool { return !d.Removable }) {
+		candidates = slices.DeleteFunc(candidates, func(d disk) bool { return d.Removable })
 	}
 	switch len(candidates) {
 	case 0:
@@ -112,7 +112,7 @@ func (d disk) devices(parts config.Partitions) (devices bootinfo.Devices, err er
 			if found == nil {
 				return ""
 			}
-			path = found.node
+			path = found.Node
 		}
 		if _, statErr := os.Stat(path); statErr != nil && (ref != parts.Data || !ref.IsPath()) {
 			err = fmt.Errorf("no device %s", path)

@@ -112,7 +112,7 @@ func runGuard(orders string) error {
 		return err
 	}
 	g.env = envpart.New(file)
-	g.env.Loader = g.Loader
+	g.env.Loader, g.env.Program = g.Loader, "guard"
 	var watchdog *os.File
 	if g.Watchdog {
 		watchdog = os.NewFile(guardWatchdog, "watchdog")

@@ -37,9 +37,3 @@ func logLine(format string, args ...any) string {
 }
 
 func oneLine(s string) string { return text.Line(strings.ReplaceAll(s, "\n", "; ")) }
-
-// readLine reads a file of /proc or /sys. What cannot be read is empty.
-func readLine(path string) string {
-	content, _ := os.ReadFile(path)
-	return strings.TrimSpace(string(content))
-}

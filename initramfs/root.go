@@ -20,7 +20,7 @@ import (
 )
 
 func (b *boot) assembleRoot(s *slot) error {
-	own, err := config.Layer(inroot.Dir(slotMount).ReadFile, config.Path, b.conf)
+	own, err := config.Layer(inroot.Dir(slotMount), config.Path, b.conf)
 	if err != nil {
 		logf(levelWarning, "this image's configuration is not used: %v", err)
 	}

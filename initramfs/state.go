@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/envpart"
@@ -24,7 +25,7 @@ func (b *boot) loadState() error {
 		}
 	}
 	b.env, b.envFile = envpart.New(file), file.OS()
-	b.env.Loader = b.conf.Kernel == config.KernelLoader
+	b.env.Loader, b.env.Program = b.conf.Kernel == config.KernelLoader, "init"
 	b.kernel = b.kernelSwitch()
 	var warnings []string
 	if b.state, warnings, err = b.env.Load(); err != nil {
@@ -92,6 +93,7 @@ func (b *boot) rebuildState(cause error) error {
 	// A state that could not be read may be sound, and is not overwritten for a passing fault.
 	if errors.Is(cause, bootenv.ErrNoState) {
 		cause = b.env.Replace(b.state)
+		b.env.Log(audit.Changes(bootenv.State{}, b.state)...)
 	}
 	if cause != nil {
 		b.note("cannot store the rebuilt boot state: %v", cause)

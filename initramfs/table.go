@@ -12,6 +12,7 @@ import (
 
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/parttable"
+	"github.com/twinboot/twinboot/internal/sysblock"
 )
 
 // growDataPartition gives the data partition the rest of a card that is larger than its image.
@@ -25,12 +26,12 @@ func (b *boot) growDataPartition(d disk) error {
 		return sectors * 512
 	}
 	part := data.Partition
-	part.Start, part.Size = bytesIn(data.node, "start"), bytesIn(data.node, "size")
+	part.Start, part.Size = bytesIn(data.Node, "start"), bytesIn(data.Node, "size")
 	const leastGain = 8 << 20
-	if bytesIn(d.node, "size")-part.Start-part.Size < leastGain {
+	if bytesIn(d.Node, "size")-part.Start-part.Size < leastGain {
 		return nil
 	}
-	whole, err := blockdev.Open(d.node, os.O_RDWR)
+	whole, err := blockdev.Open(d.Node, os.O_RDWR)
 	if err != nil {
 		return err
 	}
@@ -53,13 +54,13 @@ func (b *boot) growDataPartition(d disk) error {
 func readUnseenTables(disks []disk) {
 	for i := range disks {
 		d := &disks[i]
-		if len(d.partitions) > 0 {
+		if len(d.Partitions) > 0 {
 			continue
 		}
-		if whole, err := blockdev.Open(d.node, os.O_RDONLY); err == nil {
+		if whole, err := blockdev.Open(d.Node, os.O_RDONLY); err == nil {
 			table, _ := parttable.Read(whole, whole.SectorSize())
 			for _, p := range table {
-				d.partitions, d.tableUnseen = append(d.partitions, partition{Partition: p}), true
+				d.Partitions, d.tableUnseen = append(d.Partitions, sysblock.Partition{Partition: p}), true
 			}
 			_ = whole.Close()
 		}
@@ -68,14 +69,14 @@ func readUnseenTables(disks []disk) {
 
 // repairTable always returns an error, because the disk must be looked at again.
 func repairTable(d disk) error {
-	whole, err := blockdev.Open(d.node, os.O_RDWR)
+	whole, err := blockdev.Open(d.Node, os.O_RDWR)
 	if err != nil {
 		return err
 	}
 	defer whole.Close()
 	repaired, err := parttable.Repair(whole, whole.SectorSize())
 	if repaired {
-		logf(levelWarning, "repaired the GPT of %s from its backup", d.node)
+		logf(levelWarning, "repaired the GPT of %s from its backup", d.Node)
 		err = unix.IoctlSetInt(int(whole.OS().Fd()), unix.BLKRRPART, 0)
 	}
 	return errors.Join(fmt.Errorf("the kernel sees no partitions on %v", d), err)

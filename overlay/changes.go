@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io/fs"
 	"maps"
-	"os"
 	"path"
 	"path/filepath"
 	"slices"
@@ -56,16 +55,7 @@ func (m mounted) list(dir string) ([]string, error) {
 	if f, err := m.lstat(dir); f == nil || !f.isDir() {
 		return nil, err
 	}
-	return readNames(filepath.Join(string(m), dir))
-}
-
-func readNames(dir string) ([]string, error) {
-	entries, err := os.ReadDir(dir)
-	names := make([]string, len(entries))
-	for i, entry := range entries {
-		names[i] = entry.Name()
-	}
-	return names, err
+	return inroot.List(filepath.Join(string(m), dir))
 }
 
 // recorded is what was noted of an image's /etc.
@@ -141,7 +131,7 @@ func (c *comparison) compare(name, upper string, hidden bool) error {
 	if !f.isDir() {
 		return nil
 	}
-	entries, err := readNames(upper)
+	entries, err := inroot.List(upper)
 	if err != nil {
 		return err
 	}

@@ -12,6 +12,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/internal/inroot"
 )
 
 // ErrTooMuchToKeep stops a pattern that matches a whole database before memory runs out.
@@ -78,7 +80,7 @@ func (v view) match(dir string, rest []string, links int) (err error) {
 	}
 	var names []string
 	for _, at := range v.locations(dir) {
-		found, listErr := readNames(at.path)
+		found, listErr := inroot.List(at.path)
 		if names = append(names, found...); !isAbsent(listErr) {
 			err = errors.Join(err, listErr)
 		}

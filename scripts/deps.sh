@@ -4,14 +4,14 @@
 set -eu
 
 demo="qemu-system-arm qemu-system-x86 e2fsprogs squashfs-tools kmod debian-archive-keyring debootstrap ca-certificates"
-unit="e2fsprogs squashfs-tools erofs-utils libubootenv-tool u-boot-tools cryptsetup-bin gdisk fdisk dosfstools mtools openssl zstd bsdutils nginx-light"
-test="$demo $unit shellcheck cpio xz-utils mmdebstrap uidmap"
+unit="e2fsprogs squashfs-tools erofs-utils libubootenv-tool u-boot-tools cryptsetup-bin gdisk fdisk dosfstools mtools openssl zstd bsdutils nginx-light rauc dbus libglib2.0-bin curl"
+test="$demo $unit shellcheck qemu-user cpio xz-utils mmdebstrap uidmap exfatprogs ntfs-3g"
 
 case ${1-} in
 demo) wanted=$demo ;;
 unit) wanted=$unit ;;
 test) wanted=$test ;;
-bench) wanted="$test rauc rauc-service dbus casync xdelta3 time" ;;
+bench) wanted="$test rauc-service casync xdelta3 time" ;;
 *)
 	echo "usage: $0 demo|unit|test|bench" >&2
 	exit 2

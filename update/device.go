@@ -6,6 +6,7 @@
 package update
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -38,6 +39,8 @@ type Options struct {
 	Config string
 	// ReadOnly is enough for Status.
 	ReadOnly bool
+	// Program is who acts, for the audit log. The default is "twinctl".
+	Program string
 }
 
 // Device is a pair of slots with their boot state.
@@ -78,8 +81,12 @@ func Open(options Options) (*Device, error) {
 	}
 	// A disk may be opened without its configuration.
 	d.env.Loader = d.baked.Kernel == config.KernelLoader || options.Disk != "" && d.env.Hint().Valid()
+	d.env.Program = cmp.Or(options.Program, "twinctl")
 	return d, nil
 }
+
+// AgentSettings returns the part of the configuration that the agent follows.
+func (d *Device) AgentSettings() config.Agent { return d.config.Agent }
 
 // Close releases the device.
 func (d *Device) Close() error {
@@ -94,12 +101,12 @@ func (d *Device) openRunning(options Options, flags int) error {
 	if err != nil {
 		return err
 	}
-	baked, err := config.Read(os.ReadFile, filepath.Join(dir, bootinfo.ConfigFile), config.Default())
+	baked, err := config.Read(config.Host, filepath.Join(dir, bootinfo.ConfigFile), config.Default())
 	if err != nil {
 		return err
 	}
 	d.boot, d.bootDir, d.baked = info, dir, baked.Config
-	d.config, d.configErr = config.Layer(inroot.Dir(d.slotDir()).ReadFile, config.Path, d.baked)
+	d.config, d.configErr = config.Layer(inroot.Dir(d.slotDir()), config.Path, d.baked)
 	if d.config.SetsKeys {
 		d.slotKeys = d.config.Keys
 	}
@@ -107,7 +114,7 @@ func (d *Device) openRunning(options Options, flags int) error {
 		if _, err := os.Stat(options.Config); err != nil {
 			return fmt.Errorf("configuration: %w", err)
 		}
-		if d.config, err = config.Layer(os.ReadFile, options.Config, d.baked); err != nil {
+		if d.config, err = config.Layer(config.Host, options.Config, d.baked); err != nil {
 			return err
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/buildinfo"
 	"github.com/twinboot/twinboot/internal/config"
@@ -27,33 +28,58 @@ const timeFile = "/data/twinboot/time"
 
 // InstallURL is Install from a static web server. Where that serves ranges, it
 // fetches only what neither slot holds, so repeating it resumes.
-func (d *Device) InstallURL(ctx context.Context, address string, options InstallOptions) (Installed, error) {
+func (d *Device) InstallURL(ctx context.Context, address string, options InstallOptions) (result Installed, err error) {
+	err = d.withURL(ctx, address, &options, func(open opener) (err error) {
+		result, err = d.install(ctx, options, open)
+		return err
+	})
+	return result, err
+}
+
+// ExamineURL is Examine for a bundle on a server.
+func (d *Device) ExamineURL(ctx context.Context, address string, options InstallOptions) (head *manifest.Head, err error) {
+	err = d.withURL(ctx, address, &options, func(open opener) (err error) {
+		head, err = d.examine(ctx, options, open)
+		return err
+	})
+	return head, err
+}
+
+func (d *Device) withURL(ctx context.Context, address string, options *InstallOptions, use func(opener) error) error {
 	settings := d.config.HTTP
-	if options.AdjustHTTP != nil {
+	if options.Source = fetch.Redact(address); options.AdjustHTTP != nil {
 		if err := cmp.Or(options.AdjustHTTP(&settings), settings.Check()); err != nil {
-			return Installed{}, err
+			return err
 		}
 	}
+	return d.withHTTP(settings, address, func(how fetch.Options) error {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		how.Retrying = options.Retrying
+		return use(func() (io.Reader, error) {
+			file, err := fetch.Open(ctx, address, how)
+			if err == nil {
+				context.AfterFunc(ctx, file.Close)
+			}
+			return file, err
+		})
+	})
+}
+
+// withHTTP lends out the settings, with a clock whose floor it then keeps.
+func (d *Device) withHTTP(settings config.HTTP, address string, use func(fetch.Options) error) error {
 	how, err := fetchOptions(settings, address)
 	if err != nil {
-		return Installed{}, err
+		return err
 	}
 	known := d.knownTime()
-	how.Clock, how.Retrying = fetch.NewClock(known), options.Retrying
-	var file *fetch.File
-	defer func() {
-		if file != nil {
-			file.Close()
-		}
-		// Losing this write only leaves the floor lower.
-		if floor := how.Clock.Floor(); floor.After(known) && d.bootDir != "" {
-			_ = atomicfile.Write(timeFile, 0o644, fmt.Appendln(nil, floor.Unix()))
-		}
-	}()
-	return d.install(ctx, options, func() (io.Reader, error) {
-		file, err = fetch.Open(ctx, address, how)
-		return file, err
-	})
+	how.Clock = fetch.NewClock(known)
+	err = use(how)
+	// Losing this write only leaves the floor lower.
+	if floor := how.Clock.Floor(); floor.After(known) && d.bootDir != "" {
+		_ = atomicfile.Write(timeFile, 0o644, fmt.Appendln(nil, floor.Unix()))
+	}
+	return err
 }
 
 func (d *Device) knownTime() time.Time {

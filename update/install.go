@@ -9,6 +9,7 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/slotwriter"
@@ -17,6 +18,8 @@ import (
 
 // InstallOptions adjusts one install.
 type InstallOptions struct {
+	// Source says where the bundle is from, for the audit log. InstallURL sets it.
+	Source string
 	// BundleHash, if set, must match too.
 	BundleHash *verity.Hash
 	// AllowDowngrade accepts a version that is not newer, but none below the floor.
@@ -29,23 +32,21 @@ type InstallOptions struct {
 	Progress func(Progress)
 	// Retrying, if set, is told of each network fault that will be retried, on any goroutine.
 	Retrying func(fault error, pause time.Duration)
-}
 
-// Progress tells how far one phase of an install is.
-type Progress struct {
-	// Phase is "checking", "scanning", "writing" or "verifying".
-	Phase       string
-	Done, Total int64
+	// hashIsHearsay keeps BundleHash from ever standing in for a signature.
+	hashIsHearsay bool
 }
 
 // Installed describes a finished install.
 type Installed struct {
-	Slot    bootenv.Slot
-	Version string
-	Tries   int
+	Slot    bootenv.Slot `json:"slot"`
+	Version string       `json:"version"`
+	Tries   int          `json:"tries"`
 	// Fetched counts the bytes taken from the source, Reused those of the image
 	// that came from a slot, and Written those that went to the slot.
-	Fetched, Reused, Written int64
+	Fetched int64 `json:"fetched"`
+	Reused  int64 `json:"reused"`
+	Written int64 `json:"written"`
 }
 
 // Install writes a bundle to the slot that is not booted, and arms it. If source
@@ -55,68 +56,91 @@ func (d *Device) Install(ctx context.Context, source io.Reader, options InstallO
 	return d.install(ctx, options, func() (io.Reader, error) { return source, nil })
 }
 
+// Examine reads only a bundle's head, and returns it if it is trusted. The error
+// says why Install would refuse it, as far as the head tells.
+func (d *Device) Examine(ctx context.Context, source io.Reader, options InstallOptions) (*manifest.Head, error) {
+	return d.examine(ctx, options, func() (io.Reader, error) { return source, nil })
+}
+
 // An installation is what the steps of one install share.
 type installation struct {
 	*Device
 	InstallOptions
 	state           bootenv.State
 	running, target blockdev.Device
-	reader          *bundle.Reader
+	release         []func()
+
+	source io.Reader
+	// file is set if the source is a regular file.
+	file   io.ReaderAt
+	reader *bundle.Reader
+	chain  trailer.Chain
+
+	announced   Progress
+	announcedAt time.Time
 }
 
-func (d *Device) install(ctx context.Context, options InstallOptions, open func() (io.Reader, error)) (Installed, error) {
+// An opener is called only once the device is known to be ready.
+type opener func() (io.Reader, error)
+
+func (d *Device) examine(ctx context.Context, options InstallOptions, open opener) (*manifest.Head, error) {
+	in := &installation{Device: d, InstallOptions: options}
+	defer in.close()
+	err := in.openSlots(os.O_RDONLY)
+	if err == nil {
+		err = in.readHead(ctx, open)
+	}
+	if err != nil {
+		d.logFailure(ctx, in.entry(), err)
+	}
+	if in.reader == nil {
+		return nil, err
+	}
+	return in.reader.Head, err
+}
+
+func (d *Device) install(ctx context.Context, options InstallOptions, open opener) (result Installed, err error) {
+	in := &installation{Device: d, InstallOptions: options}
 	unlock, err := d.env.LockSlots()
 	if err != nil {
-		return Installed{}, err
+		d.logFailure(ctx, in.entry(), err)
+		return result, err
 	}
-	defer unlock()
-	in := &installation{Device: d, InstallOptions: options}
-	if in.state, _, err = d.load(); err != nil {
-		return Installed{}, err
-	}
-	booted := d.booted(in.state)
-	if _, err := in.state.Vacate(booted); err != nil {
-		return Installed{}, err
-	}
-	var release func()
-	if in.running, release, err = d.openSlot(booted, os.O_RDONLY); err != nil {
-		return Installed{}, err
-	}
-	defer release()
-	if in.target, release, err = d.openSlot(booted.Other(), os.O_RDWR|os.O_EXCL); err != nil {
-		return Installed{}, err
-	}
-	defer release()
-	trusted, chain, err := d.trustedKeys(in.state)
+	result, err = in.run(ctx, open)
+	in.close()
+	entry := in.entry()
+	outcome := Progress{Phase: "installed", Version: entry.Version, Source: entry.Source}
 	if err != nil {
-		return Installed{}, err
+		outcome.Phase, outcome.Error = "failed", err.Error()
+		d.logFailure(ctx, entry, err)
 	}
+	d.Announce(outcome)
+	if unlock(); err == nil {
+		_ = d.runHook(ctx, "after_install", entry)
+	}
+	return result, err
+}
 
-	source, err := open()
+func (in *installation) run(ctx context.Context, open opener) (Installed, error) {
+	if err := in.openSlots(os.O_RDWR | os.O_EXCL); err != nil {
+		return Installed{}, err
+	}
+	if _, err := in.state.Vacate(in.booted(in.state)); err != nil {
+		return Installed{}, err
+	}
+	if err := in.readHead(ctx, open); err != nil {
+		return Installed{}, err
+	}
+	if err := in.runHook(ctx, "before_install", in.entry()); err != nil {
+		return Installed{}, err
+	}
+	from, err := in.prepare(ctx)
 	if err != nil {
 		return Installed{}, err
 	}
-	file := asFile(source)
-	err = interruptibly(ctx, func() (err error) {
-		in.reader, err = bundle.NewReader(source, bundle.Trust{Keys: trusted, Hash: options.BundleHash, HashSuffices: d.config.TrustBundleHash})
-		return err
-	})
-	if err != nil {
-		return Installed{}, err
-	}
-	if _, err := in.reader.SignedBy(chain.Follow(d.baked.Keys)); err != nil && d.baked.Verity {
-		return Installed{}, fmt.Errorf("with a verified root, init would not boot this: %w", err)
-	}
-	if err := in.admit(); err != nil {
-		return Installed{}, fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
-	}
-	from, err := in.prepare(ctx, source, file)
-	if err != nil {
-		return Installed{}, err
-	}
-	result, err := in.write(ctx, from, chain)
+	result, err := in.write(ctx, from)
 	result.Fetched, result.Reused = in.reader.Size(), in.reader.FromBase()
-	if counter, ok := source.(interface{ Fetched() int64 }); ok {
+	if counter, ok := in.source.(interface{ Fetched() int64 }); ok {
 		result.Fetched = counter.Fetched()
 	}
 	if from.Plan != nil {
@@ -125,13 +149,64 @@ func (d *Device) install(ctx context.Context, options InstallOptions, open func(
 	return result, err
 }
 
+func (in *installation) openSlots(targetFlags int) (err error) {
+	if in.state, _, err = in.load(); err != nil {
+		return err
+	}
+	open := func(slot bootenv.Slot, flags int) (blockdev.Device, error) {
+		device, release, err := in.openSlot(slot, flags)
+		if err == nil {
+			in.release = append(in.release, release)
+		}
+		return device, err
+	}
+	if in.running, err = open(in.booted(in.state), os.O_RDONLY); err == nil {
+		in.target, err = open(in.booted(in.state).Other(), targetFlags)
+	}
+	return err
+}
+
+func (in *installation) close() {
+	for _, release := range in.release {
+		release()
+	}
+}
+
+// readHead sets reader if the bundle is trusted, and fails unless it is admitted too.
+func (in *installation) readHead(ctx context.Context, open opener) error {
+	trusted, chain, err := in.trustedKeys(in.state)
+	if err != nil {
+		return err
+	}
+	if in.source, err = open(); err != nil {
+		return err
+	}
+	in.file, in.chain = asFile(in.source), chain
+	var reader *bundle.Reader
+	err = interruptibly(ctx, func() (err error) {
+		reader, err = bundle.NewReader(in.source, bundle.Trust{Keys: trusted, Hash: in.BundleHash, HashSuffices: in.config.TrustBundleHash && !in.hashIsHearsay})
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	in.reader = reader
+	if _, err := reader.SignedBy(chain.Follow(in.baked.Keys)); err != nil && in.baked.Verity {
+		return fmt.Errorf("with a verified root, init would not boot this: %w", err)
+	}
+	if err := in.admit(); err != nil {
+		return fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
+	}
+	return nil
+}
+
 // write fills the target, and arms it in one state write.
-func (in *installation) write(ctx context.Context, from bundle.ExtractOptions, chain trailer.Chain) (result Installed, err error) {
+func (in *installation) write(ctx context.Context, from bundle.ExtractOptions) (result Installed, err error) {
 	booted, size := in.booted(in.state), in.reader.Root().Size
 	result = Installed{Slot: booted.Other(), Version: in.reader.Version, Tries: in.config.Tries}
 	result.Written, err = slotwriter.Job{
 		Slot: in.target, Bundle: in.reader, Base: from.Base, Plan: from.Plan, WithTree: in.baked.Verity,
-		Trailer: trailer.Trailer{Chain: chain, Generation: in.state.Generation + 1, Floor: in.state.Floor},
+		Trailer: trailer.Trailer{Chain: in.chain, Generation: in.state.Generation + 1, Floor: in.state.Floor},
 		Vacate: func() error {
 			_, err := in.env.Update(func(s bootenv.State) (bootenv.State, error) { return s.Vacate(booted) })
 			return err
@@ -142,6 +217,7 @@ func (in *installation) write(ctx context.Context, from bundle.ExtractOptions, c
 	if err != nil {
 		return result, err
 	}
+	in.env.Log(in.entry())
 	_, err = in.env.Update(func(s bootenv.State) (bootenv.State, error) {
 		s, err := s.Fill(result.Slot, trailer.Image(in.reader.Head))
 		if err != nil {
@@ -150,12 +226,6 @@ func (in *installation) write(ctx context.Context, from bundle.ExtractOptions, c
 		return s.Arm(result.Slot, result.Tries)
 	})
 	return result, err
-}
-
-func (in *installation) report(phase string, done, total int64) {
-	if in.Progress != nil {
-		in.Progress(Progress{phase, done, total})
-	}
 }
 
 // interruptibly runs a read that a silent pipe could hold up for ever.

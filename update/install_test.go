@@ -37,6 +37,9 @@ func (p tracedPart) WriteAt(data []byte, off int64) (int, error) {
 	if p.name != "env" && off >= testSlotSize-256<<10 {
 		what = "trailer"
 	}
+	if p.name == "env" && off >= 0x88000 {
+		return p.Memory.WriteAt(data, off) // The audit log.
+	}
 	if p.bench.trace = append(p.bench.trace, "write "+what); p.bench.onWrite != nil {
 		var err error
 		if data, err = p.bench.onWrite(what, data); err != nil {
@@ -122,7 +125,7 @@ func (b *bench) reboot() {
 func (b *bench) confirm() {
 	b.t.Helper()
 	b.reboot()
-	_, err := b.MarkGood("booted")
+	_, err := b.MarkGood(b.t.Context(), "booted")
 	testkit.Check(b.t, err)
 }
 

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
 
@@ -51,18 +52,30 @@ func (d *Device) resolve(target Target) (bootenv.State, bootenv.Slot, error) {
 }
 
 // MarkGood confirms the booted slot. It refuses any other.
-func (d *Device) MarkGood(target Target) (bootenv.Slot, error) {
-	return d.mark(target, func(s bootenv.State, slot bootenv.Slot) (bootenv.State, error) {
-		if slot != d.booted(s) {
-			return s, fmt.Errorf("%w: only the booted slot can be confirmed, and that is %s: boot slot %s first", bootenv.ErrRefused, d.booted(s), slot)
-		}
-		if slot == s.Pending {
-			if err := d.checkCanUpdate(slot); err != nil {
-				return s, err
-			}
-		}
-		return s.Confirm(slot)
-	})
+func (d *Device) MarkGood(ctx context.Context, target Target) (bootenv.Slot, error) {
+	// Without the agent, this is what runs at every boot.
+	d.CatchUp(ctx)
+	state, slot, err := d.resolve(target)
+	switch {
+	case err != nil:
+		return slot, err
+	case slot != d.booted(state):
+		return slot, fmt.Errorf("%w: only the booted slot can be confirmed, and that is %s: boot slot %s first", bootenv.ErrRefused, d.booted(state), slot)
+	case slot != state.Pending:
+		return d.mark(Target(slot), bootenv.State.Confirm)
+	}
+	about := audit.About(state, slot, audit.Confirm, audit.Done, "")
+	if err = d.checkCanUpdate(slot); err == nil {
+		err = d.runHook(ctx, "before_confirm", about)
+	}
+	if err == nil {
+		_, err = d.mark(Target(slot), bootenv.State.Confirm)
+	}
+	if err != nil {
+		d.logFailure(ctx, about, err)
+		return slot, err
+	}
+	return slot, d.runHook(ctx, "after_confirm", about)
 }
 
 // MarkBad keeps a slot from booting. It refuses the last confirmed one, and the

@@ -2,6 +2,7 @@ package update
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -10,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/internal/envpart"
 	"github.com/twinboot/twinboot/overlay"
@@ -17,7 +19,15 @@ import (
 
 // Reset has the next boot destroy all user data, but for the machine id and the
 // files that the configuration keeps. It returns their patterns.
-func (d *Device) Reset() (keep []string, err error) {
+func (d *Device) Reset(ctx context.Context) (keep []string, err error) {
+	defer func() {
+		if err != nil {
+			d.logFailure(ctx, audit.Entry{Event: audit.Reset}, err)
+		}
+	}()
+	if err := d.runHook(ctx, "before_reset", audit.Entry{}); err != nil {
+		return nil, err
+	}
 	if d.configErr != nil {
 		return nil, fmt.Errorf("%w: it is not known which files to keep: %w", bootenv.ErrRefused, d.configErr)
 	}

@@ -17,8 +17,8 @@ import (
 )
 
 // prepare checks all that can be checked before the first write, and says what the image is made from.
-func (in *installation) prepare(ctx context.Context, source io.Reader, file io.ReaderAt) (from bundle.ExtractOptions, err error) {
-	remote, _ := source.(*fetch.File)
+func (in *installation) prepare(ctx context.Context) (from bundle.ExtractOptions, err error) {
+	remote, _ := in.source.(*fetch.File)
 	if remote != nil {
 		if remote.ExpectSize(in.reader.Size()); remote.Size() >= 0 {
 			if err := in.reader.CheckSize(remote.Size()); err != nil {
@@ -29,9 +29,9 @@ func (in *installation) prepare(ctx context.Context, source io.Reader, file io.R
 	if err := interruptibly(ctx, in.reader.ReadIndex); err != nil {
 		return from, err
 	}
-	if file != nil {
+	if in.file != nil {
 		in.report("checking", 0, in.reader.Size())
-		if err := in.reader.CheckFile(ctx, file); err != nil {
+		if err := in.reader.CheckFile(ctx, in.file); err != nil {
 			return from, err
 		}
 	}

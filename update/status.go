@@ -31,6 +31,8 @@ type SlotStatus struct {
 	State     bootenv.Status `json:"state"`
 	Version   string         `json:"version"`
 	ImageHash string         `json:"image_hash,omitempty"`
+	// Device is the partition's device node, or on a disk its name.
+	Device string `json:"device"`
 }
 
 // Failure is the latest rollback or fault.
@@ -58,8 +60,12 @@ func (d *Device) Status() (Status, error) {
 	if state.Pending != "" {
 		status.Pending = &state.Pending
 	}
+	partitions := d.baked.Partitions
+	if d.bootDir != "" {
+		partitions = d.boot.Devices.Partitions()
+	}
 	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
-		status.Slots[slot] = SlotStatus{state.Status(slot), state.Slot(slot).Version, state.Slot(slot).Hash}
+		status.Slots[slot] = SlotStatus{state.Status(slot), state.Slot(slot).Version, state.Slot(slot).Hash, string(partitions.Slot(slot))}
 	}
 	if f := state.LastFailure; f.Reason != "" {
 		status.LastFailure = &Failure{f.Slot, f.Version, f.Code, f.Reason}

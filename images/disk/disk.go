@@ -17,10 +17,12 @@ import (
 	"github.com/twinboot/twinboot/initramfs/archive"
 	"github.com/twinboot/twinboot/internal/arch"
 	"github.com/twinboot/twinboot/internal/atomicfile"
+	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/envpart"
 	"github.com/twinboot/twinboot/internal/kernelimage"
+	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/mkext4"
 	"github.com/twinboot/twinboot/internal/slotwriter"
 	"github.com/twinboot/twinboot/internal/text"
@@ -129,11 +131,7 @@ func (o Options) matchInitramfs(conf config.Config) (config.Config, error) {
 	if err != nil {
 		return conf, err
 	}
-	var baked config.File
-	readFile, err := archive.Open(content)
-	if err == nil {
-		baked, err = config.Read(readFile, config.Path, config.Default())
-	}
+	baked, err := archive.BakedConfig(content)
 	if err != nil {
 		o.warn(o.Initramfs + " does not look like an archive made by `twinboot initramfs`")
 		return conf, nil //nolint:nilerr // It may have been repacked.
@@ -223,7 +221,10 @@ func fill(ctx context.Context, parts [partCount]*blockdev.File, conf config.Conf
 	var uuid [16]byte
 	_, _ = rand.Read(uuid[:])
 	env := envpart.New(parts[partEnv])
-	env.Loader = conf.Kernel == config.KernelLoader
+	env.Loader, env.Program = conf.Kernel == config.KernelLoader, "twinboot"
+	entry := audit.About(state, bootenv.A, audit.Install, audit.Done, "")
+	entry.Source, entry.BundleHash, entry.Key = "factory", reader.Hash.String(), keys.ID(reader.Key)
+	env.Log(entry)
 	return errors.Join(env.Replace(state), env.SetFactoryKernel(kernelRelease), mkext4.Format(parts[partData], uuid, "twinboot-data"))
 }
 

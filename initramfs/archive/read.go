@@ -10,10 +10,12 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"github.com/u-root/u-root/pkg/cpio"
 	"github.com/u-root/uio/uio"
+
+	"github.com/twinboot/twinboot/internal/config"
 )
 
-// Open returns a function that reads the files of an archive made by Write.
-func Open(archive []byte) (readFile func(name string) ([]byte, error), err error) {
+// BakedConfig returns the configuration in an archive made by Write.
+func BakedConfig(archive []byte) (conf config.Config, err error) {
 	var reader io.Reader = bytes.NewReader(archive)
 	switch {
 	case bytes.HasPrefix(archive, []byte{0x1f, 0x8b}):
@@ -25,14 +27,25 @@ func Open(archive []byte) (readFile func(name string) ([]byte, error), err error
 		archive, err = io.ReadAll(reader)
 	}
 	if err != nil {
-		return nil, err
+		return conf, err
 	}
 	files, err := cpio.ArchiveFromReader(cpio.Newc.Reader(bytes.NewReader(archive)))
-	return func(name string) ([]byte, error) {
-		record, ok := files.Get(strings.TrimPrefix(name, "/"))
-		if !ok {
-			return nil, &fs.PathError{Op: "read", Path: name, Err: fs.ErrNotExist}
-		}
-		return uio.ReadAll(record)
-	}, err
+	if err != nil {
+		return conf, err
+	}
+	file, err := config.Read(unpacked{files}, config.Path, config.Default())
+	return file.Config, err
 }
+
+type unpacked struct{ *cpio.Archive }
+
+func (u unpacked) ReadFile(name string) ([]byte, error) {
+	record, ok := u.Get(strings.TrimPrefix(name, "/"))
+	if !ok {
+		return nil, &fs.PathError{Op: "read", Path: name, Err: fs.ErrNotExist}
+	}
+	return uio.ReadAll(record)
+}
+
+// List finds no folder of keys, because baking joins those into one file.
+func (unpacked) List(string) ([]string, error) { return nil, nil }

@@ -58,6 +58,8 @@ type Policy struct {
 	Root             Root     `toml:"root"`
 	Reset            Reset    `toml:"reset"`
 	HTTP             HTTP     `toml:"http"`
+	Hooks            Hooks    `toml:"hooks"`
+	Agent
 }
 
 // Reset says what outlasts a factory reset.
@@ -152,6 +154,8 @@ func Default() Config {
 		},
 		Policy: Policy{
 			HTTP:            defaultHTTP(),
+			Hooks:           Hooks{Timeout: Duration{2 * time.Minute}},
+			Agent:           defaultAgent(),
 			Tries:           3,
 			ConfirmDeadline: Duration{10 * time.Minute},
 			Root: Root{
@@ -178,6 +182,8 @@ func (c *Config) check() error {
 	problems := []error{
 		c.Partitions.check(),
 		c.HTTP.Check(),
+		c.Hooks.check(),
+		c.Agent.check(c.ConfirmDeadline.Duration),
 		blockdev.RefuseRawFlash(c.Disk),
 		oneOf("kernel", &c.Kernel, KernelShared, KernelKexec, KernelLoader),
 		checkPatterns("reset.keep", c.Reset.Keep, "/"),

@@ -1,10 +1,12 @@
 package config
 
 import (
-	"io/fs"
+	"encoding/base64"
 	"reflect"
 	"strings"
 	"testing"
+	"testing/fstest"
+	"time"
 
 	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/testkit"
@@ -12,15 +14,47 @@ import (
 
 const smallest = "compatible = \"acme\"\nkeys = [\"a.pub\"]\n"
 
-func files(config string) ReadFile {
+type memory struct{ fstest.MapFS }
+
+func (m memory) ReadFile(name string) ([]byte, error) { return m.MapFS.ReadFile(name[1:]) }
+
+func (m memory) List(name string) (names []string, _ error) {
+	entries, err := m.ReadDir(name[1:])
+	for _, entry := range entries {
+		names = append(names, entry.Name())
+	}
+	return names, err
+}
+
+func files(config string) Files {
 	a, _ := testkit.Key("a")
 	b, _ := testkit.Key("b")
-	all := map[string][]byte{"/etc/c.toml": []byte(config), "/etc/a.pub": keys.Set{a}.PEM(), "/etc/keys.pub": keys.Set{a}.PEM(), "/b.pub": keys.Set{b}.PEM()}
-	return func(name string) ([]byte, error) {
-		if content, ok := all[name]; ok {
-			return content, nil
+	c, _ := testkit.Key("c")
+	line := base64.StdEncoding.EncodeToString
+	all := memory{fstest.MapFS{}}
+	for name, content := range map[string]string{
+		"etc/c.toml": config, "etc/a.pub": string(keys.Set{a}.PEM()), "etc/keys.pub": string(keys.Set{a}.PEM()), "b.pub": string(keys.Set{b}.PEM()),
+		"etc/keys.d/team": "# two keys\r\n" + line(a) + " \r\n\r\n" + line(b), "etc/keys.d/team~": line(c), "etc/keys.d/.keep": "",
+	} {
+		all.MapFS[name] = &fstest.MapFile{Data: []byte(content)}
+	}
+	return all
+}
+
+func TestFolderOfKeys(t *testing.T) {
+	a, _ := testkit.Key("a")
+	b, _ := testkit.Key("b")
+	if got := read(t, "compatible = \"acme\"\nkeys = [\"keys.d\"]").Keys; !got.Equal(keys.Set{a, b}) {
+		t.Errorf("read %s", got)
+	}
+}
+
+func TestRebootWindow(t *testing.T) {
+	for now, want := range map[string]time.Duration{"22:59": time.Minute, "23:00": 0, "00:30": 0, "01:30": 21*time.Hour + 30*time.Minute} {
+		moment, _ := time.Parse("15:04", now)
+		if got, err := (Reboot{RebootWindow, "23:00-01:30"}).Wait(moment); got != want || err != nil {
+			t.Errorf("at %s: %v, %v", now, got, err)
 		}
-		return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
 	}
 }
 
@@ -52,8 +86,11 @@ func TestMistakesAreNamed(t *testing.T) {
 		`compatible = "acme"`:                            "keys is missing",
 		"compatible = \"acme\"\nkey = [\"a.pub\"]":       `c.toml:2: unknown key "key"`,
 		"compatible = \"acme\"\nkeys = \"a.pub\"":        "c.toml:2: the value must be a list",
-		"compatible = \"acme\"\nkeys = [\"nowhere\"]":    "/etc/nowhere",
-		"compatible = \"acme\"\nkeys = [\"c.toml\"]":     "holds no PEM key",
+		"compatible = \"acme\"\nkeys = [\"nowhere\"]":    "etc/nowhere",
+		"compatible = \"acme\"\nkeys = [\"c.toml\"]":     "line 1",
+		smallest + "reboot.policy = \"window\"":          "reboot.window cannot be",
+		smallest + "health.settle = \"1h\"":              "no trial could pass",
+		smallest + "hooks.before_reset = [\"x\"]":        "absolute path",
 		"compatible = acme":                              "c.toml:1:",
 		smallest + "tries = 0":                           "tries is 0",
 		smallest + `tries = "3"`:                         "a number without quotes",

@@ -65,14 +65,14 @@ func (h *HTTP) files() []*string {
 }
 
 // carry reads the files with relative paths. One that a lower layer brought need not be here too.
-func (h *HTTP) carry(readFile ReadFile, dir string) error {
+func (h *HTTP) carry(files Files, dir string) error {
 	below := h.carried
 	h.carried = maps.Clone(below)
 	for _, name := range h.files() {
 		if *name == "" || filepath.IsAbs(*name) {
 			continue
 		}
-		content, err := readFile(filepath.Join(dir, *name))
+		content, err := files.ReadFile(filepath.Join(dir, *name))
 		if _, had := below[*name]; err != nil && !had {
 			return fmt.Errorf("http: %w", err)
 		} else if err == nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -13,12 +14,25 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
+	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/text"
 )
 
-// ReadFile reads a file of the host, or of some root image.
-type ReadFile func(name string) ([]byte, error)
+// Files is where a configuration is read from: this machine, or some image.
+type Files interface {
+	ReadFile(name string) ([]byte, error)
+	// List returns the names in a directory, sorted, and none for anything else.
+	List(name string) ([]string, error)
+}
+
+// Host is this machine's files.
+var Host Files = host{}
+
+type host struct{}
+
+func (host) ReadFile(name string) ([]byte, error) { return os.ReadFile(name) }
+func (host) List(name string) ([]string, error)   { return inroot.List(name) }
 
 // File is a configuration as read from a file.
 type File struct {
@@ -32,7 +46,7 @@ type File struct {
 
 // Load reads a file of this machine, and refuses what it does not know.
 func Load(path string) (Config, error) {
-	file, err := Read(os.ReadFile, path, Default())
+	file, err := Read(Host, path, Default())
 	if err == nil && len(file.Ignored) > 0 {
 		err = errors.New(file.Ignored[0])
 	}
@@ -40,8 +54,8 @@ func Load(path string) (Config, error) {
 }
 
 // Read applies a file over base.
-func Read(readFile ReadFile, path string, base Config) (File, error) {
-	raw, err := readFile(path)
+func Read(files Files, path string, base Config) (File, error) {
+	raw, err := files.ReadFile(path)
 	if err != nil {
 		return File{}, fmt.Errorf("configuration: %w", err)
 	}
@@ -52,17 +66,20 @@ func Read(readFile ReadFile, path string, base Config) (File, error) {
 	file := File{Config: base}
 	file.KeyFiles = nil
 	// The decoder would write into the lists that base shares with its caller.
-	for _, list := range []*[]string{&file.Filesystems, &file.Root.Persist, &file.Root.Identity, &file.Reset.Keep, &file.HTTP.Headers, &file.HTTP.Cookies} {
+	lists := []*[]string{
+		&file.Filesystems, &file.Root.Persist, &file.Root.Identity, &file.Reset.Keep, &file.HTTP.Headers, &file.HTTP.Cookies, &file.Health.Checks, &file.Health.Units,
+	}
+	for _, list := range slices.AppendSeq(lists, maps.Values(file.Hooks.lists())) {
 		*list = slices.Clone(*list)
 	}
 	if file.Ignored, err = decode(path, content, &file.Config); err != nil {
 		return File{}, err
 	}
 	if file.SetsKeys = file.KeyFiles != nil; file.SetsKeys {
-		file.Keys, err = readKeys(readFile, filepath.Dir(path), file.KeyFiles)
+		file.Keys, err = readKeys(files, filepath.Dir(path), file.KeyFiles)
 	}
 	if err == nil {
-		err = cmp.Or(file.HTTP.carry(readFile, filepath.Dir(path)), file.check())
+		err = cmp.Or(file.HTTP.carry(files, filepath.Dir(path)), file.check())
 	}
 	if err != nil {
 		// A misspelt key is the likelier cause of a missing one.
@@ -73,11 +90,11 @@ func Read(readFile ReadFile, path string, base Config) (File, error) {
 
 // Layer applies a root image's own file, if it has one, over the configuration
 // baked into the initramfs. On an error, the result is the baked one.
-func Layer(readFile ReadFile, path string, baked Config) (File, error) {
-	if _, err := readFile(path); errors.Is(err, fs.ErrNotExist) {
+func Layer(files Files, path string, baked Config) (File, error) {
+	if _, err := files.ReadFile(path); errors.Is(err, fs.ErrNotExist) {
 		return File{Config: baked}, nil
 	}
-	file, err := Read(readFile, path, baked)
+	file, err := Read(files, path, baked)
 	if err == nil && file.Compatible != baked.Compatible {
 		err = fmt.Errorf("%s: compatible is %q, and this device is %q", path, file.Compatible, baked.Compatible)
 	}
@@ -143,19 +160,40 @@ func explain(err error) string {
 	return message
 }
 
-func readKeys(readFile ReadFile, dir string, names []string) (keys.Set, error) {
+func readKeys(files Files, dir string, names []string) (keys.Set, error) {
 	var all keys.Set
 	for _, name := range names {
 		if !filepath.IsAbs(name) {
 			name = filepath.Join(dir, name)
 		}
-		raw, err := readFile(name)
+		set, err := readKeyFileOrFolder(files, name)
 		if err != nil {
 			return nil, fmt.Errorf("keys: %w", err)
 		}
+		all = append(all, set...)
+	}
+	return all, nil
+}
+
+func readKeyFileOrFolder(files Files, name string) (all keys.Set, _ error) {
+	paths := []string{name}
+	if entries, _ := files.List(name); len(entries) > 0 {
+		paths = nil
+		for _, entry := range entries {
+			// An editor's backup must not keep a retired key trusted.
+			if !strings.HasPrefix(entry, ".") && !strings.HasSuffix(entry, "~") {
+				paths = append(paths, filepath.Join(name, entry))
+			}
+		}
+	}
+	for _, path := range paths {
+		raw, err := files.ReadFile(path)
+		if err != nil {
+			return nil, err
+		}
 		set, err := keys.Parse(raw)
 		if err != nil {
-			return nil, fmt.Errorf("keys: %s: %w", name, err)
+			return nil, fmt.Errorf("%s: %w", path, err)
 		}
 		all = append(all, set...)
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/blockdev"
 )
 
@@ -17,6 +18,7 @@ const Size = 1 << 20
 const (
 	slotsLock = 0
 	stateLock = 1
+	hooksLock = 2
 )
 
 // Medium is a partition that can be locked.
@@ -29,6 +31,8 @@ type Medium interface {
 type Env struct {
 	// Loader is true if the bootloader loads kernels from the slots, so that its hint must follow the state.
 	Loader bool
+	// Program signs the entries of the audit log.
+	Program string
 
 	medium Medium
 	store  bootenv.Store
@@ -49,9 +53,15 @@ func (e *Env) Load() (state bootenv.State, warnings []string, err error) {
 // Update changes the state in one write, or in none.
 func (e *Env) Update(change func(bootenv.State) (bootenv.State, error)) (state bootenv.State, err error) {
 	err = e.locked(func() error {
-		if state, err = bootenv.Update(e.store, change); err != nil {
+		var old bootenv.State
+		state, err = bootenv.Update(e.store, func(s bootenv.State) (bootenv.State, error) {
+			old = s
+			return change(s)
+		})
+		if err != nil {
 			return err
 		}
+		e.log(audit.Changes(old, state))
 		return e.alignLoader(state)
 	})
 	return state, err
@@ -74,6 +84,30 @@ func (e *Env) LockSlots() (unlock func(), err error) {
 		return nil, fmt.Errorf("%w: another install is running", bootenv.ErrBusy)
 	}
 	return unlock, err
+}
+
+// LockHooks keeps two programs from running the same hook.
+func (e *Env) LockHooks() (unlock func(), err error) { return e.medium.Lock(hooksLock, 0) }
+
+// Log adds to the audit log. A log that cannot be written must not stop a boot or an update.
+func (e *Env) Log(entries ...audit.Entry) {
+	_ = e.locked(func() error { e.log(entries); return nil })
+}
+
+func (e *Env) log(entries []audit.Entry) {
+	for i := range entries {
+		entries[i].By = e.Program
+	}
+	_ = audit.Append(e.medium, entries...)
+}
+
+// ReadLog returns the audit log, oldest first.
+func (e *Env) ReadLog() (entries []audit.Entry, err error) {
+	err = e.locked(func() error {
+		entries, err = audit.Read(e.medium)
+		return err
+	})
+	return entries, err
 }
 
 func (e *Env) locked(action func() error) error {

@@ -53,9 +53,11 @@ type File struct {
 	origin  *url.URL
 	// location is where the last redirect led.
 	location atomic.Pointer[url.URL]
-	limiter  *rate.Limiter
-	slots    chan struct{}
-	fetched  atomic.Int64
+	// conditions are sent with each request.
+	conditions http.Header
+	limiter    *rate.Limiter
+	slots      chan struct{}
+	fetched    atomic.Int64
 
 	// size is -1 if the server does not say.
 	size   int64

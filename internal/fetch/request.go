@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"strconv"
 	"strings"
@@ -45,6 +46,7 @@ func (f *File) getFrom(ctx context.Context, address string, offset, length int64
 	defer r.silence.Stop()
 	request, err := http.NewRequestWithContext(r.ctx, http.MethodGet, address, nil)
 	if err == nil {
+		maps.Copy(request.Header, f.conditions)
 		request.Header.Set("User-Agent", "twinctl")
 		request.Header.Set("Accept-Encoding", "identity")
 		if length > 0 {

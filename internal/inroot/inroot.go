@@ -66,3 +66,22 @@ func (d Dir) ReadFile(name string) ([]byte, error) {
 	}
 	return os.ReadFile(outside)
 }
+
+// List returns the names in a directory of d.
+func (d Dir) List(name string) ([]string, error) {
+	outside, err := d.Path(name)
+	if err != nil {
+		return nil, err
+	}
+	return List(outside)
+}
+
+// List returns the names in a directory of our own root, sorted.
+func List(dir string) ([]string, error) {
+	entries, err := os.ReadDir(dir)
+	names := make([]string, len(entries))
+	for i, entry := range entries {
+		names[i] = entry.Name()
+	}
+	return names, err
+}

@@ -143,7 +143,7 @@ func (f *Findings) readConfig(tree *fsread.FS, compatible string) {
 	base := config.Default()
 	// The device has keys of its own, so the image's file need not list any.
 	base.Compatible, base.Keys = compatible, keys.Set{nil}
-	file, err := config.Read(tree.ReadFile, config.Path, base)
+	file, err := config.Read(tree, config.Path, base)
 	switch {
 	case err != nil:
 		f.warn("no device will confirm this image: %v", err)

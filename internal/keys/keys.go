@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"crypto/ed25519"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/hex"
 	"encoding/pem"
 	"errors"
@@ -77,8 +78,11 @@ func Load(paths ...string) (Set, error) {
 	return all, nil
 }
 
-// Parse reads one or more public keys in PEM.
+// Parse reads one or more public keys: in PEM, or one in base64 on each line.
 func Parse(raw []byte) (Set, error) {
+	if content, err := text.Decode(raw); err == nil && !strings.Contains(content, "-----") {
+		return parseLines(content)
+	}
 	blocks, err := Blocks(raw)
 	if err != nil {
 		return nil, err
@@ -93,6 +97,23 @@ func Parse(raw []byte) (Set, error) {
 			return nil, errors.New("is not an Ed25519 public key: make one with `twinboot keygen`")
 		}
 		set = append(set, key)
+	}
+	return set, nil
+}
+
+func parseLines(content string) (set Set, _ error) {
+	for i, line := range strings.Split(content, "\n") {
+		if line, _, _ = strings.Cut(line, "#"); strings.TrimSpace(line) == "" {
+			continue
+		}
+		key, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(strings.TrimSpace(line), "="))
+		if key = bytes.TrimPrefix(key, spkiPrefix); err != nil || len(key) != ed25519.PublicKeySize {
+			return nil, fmt.Errorf("is not PEM, and line %d is not an Ed25519 public key in base64", i+1)
+		}
+		set = append(set, key)
+	}
+	if len(set) == 0 {
+		return nil, errors.New("holds no key: make one with `twinboot keygen`")
 	}
 	return set, nil
 }

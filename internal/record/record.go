@@ -36,18 +36,22 @@ type Area struct {
 // Read decodes the record into value. An error reads on from the record's name.
 func (a Area) Read(device blockdev.Device, value any) error {
 	raw := make([]byte, blockSize)
-	if _, err := device.ReadAt(raw, a.Offset); err != nil {
+	_, err := device.ReadAt(raw, a.Offset)
+	if end := headerSize + int64(le.Uint32(raw[8:])); err == nil && end > blockSize && end <= a.Size {
+		raw = make([]byte, end)
+		_, err = device.ReadAt(raw, a.Offset)
+	}
+	if err != nil {
 		return fmt.Errorf("cannot be read: %w", err)
 	}
+	return a.Unmarshal(raw, value)
+}
+
+// Unmarshal decodes a record that has been read.
+func (a Area) Unmarshal(raw []byte, value any) error {
 	end := headerSize + int64(le.Uint32(raw[8:]))
-	if !bytes.HasPrefix(raw, []byte(a.Magic)) || end > a.Size {
+	if !bytes.HasPrefix(raw, []byte(a.Magic)) || end > int64(len(raw)) {
 		return ErrMissing
-	}
-	if end > blockSize {
-		raw = make([]byte, end)
-		if _, err := device.ReadAt(raw, a.Offset); err != nil {
-			return fmt.Errorf("cannot be read: %w", err)
-		}
 	}
 	if body := raw[headerSize:end]; crc32.ChecksumIEEE(body) != le.Uint32(raw[12:]) || json.Unmarshal(body, value) != nil {
 		return ErrDamaged
@@ -55,7 +59,7 @@ func (a Area) Read(device blockdev.Device, value any) error {
 	return nil
 }
 
-// Marshal encodes value in whole blocks, if it fits.
+// Marshal encodes value in whole blocks, or to fill a smaller area, if it fits.
 func (a Area) Marshal(value any) ([]byte, error) {
 	body, err := json.Marshal(value)
 	if err != nil {
@@ -65,7 +69,7 @@ func (a Area) Marshal(value any) ([]byte, error) {
 	if int64(len(raw)) > a.Size {
 		return nil, ErrTooLarge
 	}
-	return append(raw, make([]byte, -len(raw)&(blockSize-1))...), nil
+	return append(raw, make([]byte, -len(raw)&int(min(blockSize, a.Size)-1))...), nil
 }
 
 // Write stores value durably, and reads it back.

@@ -58,6 +58,11 @@ func Put(name, content string) Tweak {
 	}
 }
 
+// Append adds to a file.
+func Append(name, content string) Tweak {
+	return func(s *System) { Put(name, string(readFile(s.t, filepath.Join(s.Dir, name)))+content)(s) }
+}
+
 // Copy adds a file of this machine.
 func Copy(name, source string) Tweak {
 	return func(s *System) { writeFile(s.t, filepath.Join(s.Dir, name), readFile(s.t, source), 0o755) }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -25,12 +26,13 @@ const mib = 1 << 20
 type lab struct {
 	*testing.B
 	dir string
-	// disk is the loop device, and twinctl the program that installs to it.
-	disk, twinctl string
+	// disk is the loop device, and twinctl the command that installs to it.
+	disk    string
+	twinctl []string
 }
 
 func newLab(b *testing.B) *lab {
-	l := &lab{B: b, dir: b.TempDir(), twinctl: rig.Bin("twinctl")}
+	l := &lab{B: b, dir: b.TempDir(), twinctl: []string{rig.Bin("twinctl")}}
 	l.run(rig.Bin("twinboot"), "keygen", "--out", "release")
 	testkit.WriteFile(b, l.path("twinboot.toml"), "compatible = \"bench\"\nkeys = [\"release.pub\"]\n")
 	return l
@@ -65,8 +67,8 @@ func (l *lab) run(command ...string) (c cost) {
 	return c
 }
 
-func (l *lab) bundle(image, version string) cost {
-	return l.run(rig.Bin("twinboot"), "bundle", "--key", "release.key", "--compatible", "bench", "--version", version, "--rootfs", image, "--out", version+".twb")
+func (l *lab) bundle(image, version string, flags ...string) cost {
+	return l.run(append([]string{rig.Bin("twinboot"), "bundle", "--key", "release.key", "--compatible", "bench", "--version", version, "--rootfs", image, "--out", version + ".twb"}, flags...)...)
 }
 
 func (l *lab) attach(file string) string {
@@ -83,6 +85,10 @@ func (l *lab) makeDisk(version string, slotSize int64) {
 	l.install(version + ".twb")
 }
 
+func (l *lab) ctl(args ...string) cost {
+	return l.run(slices.Concat(l.twinctl, []string{"--config", "twinboot.toml", "--disk", l.disk}, args)...)
+}
+
 func (l *lab) install(source string) cost {
 	written := func() float64 {
 		stat := strings.Fields(string(testkit.ReadFile(l, "/sys/class/block/"+filepath.Base(l.disk)+"/stat")))
@@ -92,7 +98,7 @@ func (l *lab) install(source string) cost {
 	}
 	l.run("sync")
 	before := written()
-	c := l.run(l.twinctl, "--config", "twinboot.toml", "--disk", l.disk, "install", "--allow-downgrade", source)
+	c := l.ctl("install", "--allow-downgrade", source)
 	c.writtenMiB = written() - before
 	return c
 }

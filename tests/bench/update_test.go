@@ -167,7 +167,7 @@ func (c *comparison) compareDeltas() {
 // Random data is the worst case for memory: no block is zeros, repeats or shrinks.
 func BenchmarkLargeImageOn32Bits(b *testing.B) {
 	var perGiB, peak []float64
-	fmt.Printf("\n| 32-bit build | From a file, s/GiB | Peak RSS MiB | Over HTTP, s/GiB | Peak RSS MiB |\n|---|--:|--:|--:|--:|\n")
+	fmt.Printf("\n| 32-bit arm, emulated | From a file, s/GiB | Peak RSS MiB | Over HTTP, s/GiB | Peak RSS MiB | RSS of `status` |\n|---|--:|--:|--:|--:|--:|\n")
 	for _, size := range []int64{512 * mib, 5120 * mib} {
 		l := newLab(b)
 		image, err := os.Create(l.path("image"))
@@ -175,16 +175,17 @@ func BenchmarkLargeImageOn32Bits(b *testing.B) {
 		_, err = io.CopyN(image, rand.NewChaCha8([32]byte{}), size)
 		testkit.Check(b, err)
 		testkit.Check(b, image.Close())
-		l.bundle("image", "1")
+		l.bundle("image", "1", "--quick")
 		testkit.Check(b, os.Remove(l.path("image")))
 		l.makeDisk("1", size)
-		l.twinctl = rig.Bin("twinctl32")
+		// Not every 64-bit kernel runs 32-bit programs. The emulator's own memory counts too.
+		l.twinctl = []string{"qemu-arm", rig.Bin("arm", "twinctl")}
 
 		// Both slots are full, so the download has the most blocks to keep track of.
 		web, _, _ := l.download("1", 0)
 		l.blankSlotB()
 		file, gib := l.install("1.twb"), float64(size)/1024/mib
-		fmt.Printf("| %.1f GiB | %.1f | %.1f | %.1f | %.1f |\n", gib, file.seconds/gib, file.rssMiB, web.seconds/gib, web.rssMiB)
+		fmt.Printf("| %.1f GiB | %.1f | %.1f | %.1f | %.1f | %.1f |\n", gib, file.seconds/gib, file.rssMiB, web.seconds/gib, web.rssMiB, l.ctl("status").rssMiB)
 		perGiB, peak = append(perGiB, file.seconds/gib), append(peak, max(file.rssMiB, web.rssMiB))
 	}
 	fmt.Println()

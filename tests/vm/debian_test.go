@@ -15,7 +15,8 @@ import (
 	"github.com/twinboot/twinboot/internal/testkit"
 )
 
-// debianImage adds twinctl and its unit to Debian. A rebuild has other host keys, as a real one does.
+// debianImage adds twinctl and its unit to Debian. A rebuild has other host keys,
+// as a real one does, and leaves confirming to the agent.
 func debianImage(t *testing.T, rebuilt bool) string {
 	dir := rig.Bootstrap(t, "debian-root", rig.DebianPackages,
 		`--customize-hook=mkdir -p "$1/tmp/etc/ssh" && chroot "$1" ssh-keygen -A -f /tmp`, "--customize-hook=copy-out /tmp/etc .")
@@ -43,10 +44,10 @@ func debianImage(t *testing.T, rebuilt bool) string {
 		}
 		add(*header, content)
 	}
-	const unit = "/usr/lib/systemd/system/twinboot-confirm.service"
+	unit := map[bool]string{false: "twinboot-confirm.service", true: "twinboot-agent.service"}[rebuilt]
 	add(tar.Header{Name: "./usr/bin/twinctl", Mode: 0o755}, testkit.ReadFile(t, rig.Bin("amd64", "twinctl")))
-	add(tar.Header{Name: "." + unit, Mode: 0o644}, testkit.ReadFile(t, "../../packaging/systemd/twinboot-confirm.service"))
-	add(tar.Header{Name: "./etc/systemd/system/multi-user.target.wants/twinboot-confirm.service", Typeflag: tar.TypeSymlink, Linkname: unit}, nil)
+	add(tar.Header{Name: "./usr/lib/systemd/system/" + unit, Mode: 0o644}, testkit.ReadFile(t, "../../packaging/systemd/"+unit))
+	add(tar.Header{Name: "./etc/systemd/system/multi-user.target.wants/" + unit, Typeflag: tar.TypeSymlink, Linkname: "/usr/lib/systemd/system/" + unit}, nil)
 	testkit.Check(t, out.Close())
 
 	image := filepath.Join(t.TempDir(), "debian.img")
@@ -62,7 +63,7 @@ func TestDebianWithSystemd(t *testing.T) {
 	t.Parallel()
 	// systemd's debug shell is the way in, so that nothing more is added to the image.
 	d := rig.NewBlank(t, rig.AMD64, hurried(rig.Setup{
-		Direct: true, ImageFlags: []string{"--slot-size", "128M", "--data-size", "128M"},
+		Config: "health.settle = \"2s\"\n", Direct: true, ImageFlags: []string{"--slot-size", "128M", "--data-size", "128M"},
 		Cmdline: `systemd.debug_shell=ttyS0 systemd.mask=serial-getty@ttyS0.service systemd.setenv="PROMPT_COMMAND=echo @@prompt"`,
 	}))
 	d.BuildInitramfs(d.Kernel, "initramfs", "--module", "virtio_pci", "--module", "virtio_blk")
@@ -77,6 +78,7 @@ func TestDebianWithSystemd(t *testing.T) {
 		d.Send(`stty -echo; echo @@"ready"; while read -r line; do (eval "$line") </dev/null 2>&1 | cat; echo "@@exit ${PIPESTATUS[0]}"; done`)
 		d.Ready()
 		d.Want("until [ -S /run/dbus/system_bus_socket ]; do sleep 1; done; systemctl is-system-running --wait || systemctl --failed", "running")
+		d.Run("while twinctl status | grep -q pending; do sleep 1; done")
 		d.Want("twinctl status | grep -E '^(booted|slot|degraded|warning)' | xargs", wantSlots)
 		identity = d.Run("cat /etc/machine-id; ssh-keyscan 127.0.0.1 2>/dev/null | sort")
 		d.Run(last)

@@ -10,7 +10,7 @@ import (
 	"github.com/twinboot/twinboot/internal/testkit"
 )
 
-// The 32-bit twinctl runs on this machine, against a sparse disk image.
+// The 32-bit twinctl runs under user-mode emulation, against a sparse disk image.
 func TestImagePast4GiBOn32Bits(t *testing.T) {
 	d := direct(t, rig.Setup{ImageFlags: []string{"--slot-size", "4200M"}})
 	image, err := os.Create(d.Path("large.img"))
@@ -24,7 +24,7 @@ func TestImagePast4GiBOn32Bits(t *testing.T) {
 	testkit.Check(t, image.Close())
 	d.Bundle("1.1", d.Path("large.img"), "--key", "release.key")
 	twinctl := func(args ...string) *exec.Cmd {
-		return exec.Command(rig.Bin("twinctl32"), append([]string{"--config", d.Path("twinboot.toml"), "--disk", d.Path("disk.img")}, args...)...)
+		return exec.Command("qemu-arm", append([]string{rig.Bin("arm", "twinctl"), "--config", d.Path("twinboot.toml"), "--disk", d.Path("disk.img")}, args...)...)
 	}
 	if out, err := twinctl("install", d.Path("media/1.1.twb")).CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)

@@ -14,25 +14,24 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/buildinfo"
+	"github.com/twinboot/twinboot/internal/exitcode"
 	"github.com/twinboot/twinboot/internal/text"
-)
-
-// The exit codes.
-const (
-	exitFailure = 1 + iota
-	exitUsage
-	exitBadBundle
-	exitRefused
-	exitBusy
 )
 
 type usageError struct{ error }
 
 // Usagef returns an error that means the command line is wrong.
 func Usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// Coded is an error that another process has sorted into its class.
+type Coded struct {
+	Message string
+	Code    int
+}
+
+func (c Coded) Error() string { return c.Message }
 
 // actionError marks an error as coming from a command's work. Cobra's own are about usage.
 type actionError struct{ error }
@@ -67,7 +66,7 @@ func Run(root *cobra.Command) int {
 	}
 	code, message := exitCode(err), strings.Join(strings.Fields(err.Error()), " ")
 	switch {
-	case code == exitUsage:
+	case code == exitcode.Usage:
 		if strings.Contains(message, "arg(s), received") {
 			message = "usage: " + strings.TrimSuffix(cmd.UseLine(), " [flags]")
 		}
@@ -81,25 +80,14 @@ func Run(root *cobra.Command) int {
 }
 
 func exitCode(err error) int {
-	is := func(targets ...error) bool {
-		for _, target := range targets {
-			if errors.Is(err, target) {
-				return true
-			}
-		}
-		return false
-	}
+	var coded Coded
 	switch {
 	case !errors.As(err, &actionError{}) || errors.As(err, &usageError{}):
-		return exitUsage
-	case is(manifest.ErrNotBundle, manifest.ErrTruncated, manifest.ErrDamaged, manifest.ErrUntrusted):
-		return exitBadBundle
-	case is(bootenv.ErrRefused, manifest.ErrUnsupported):
-		return exitRefused
-	case is(bootenv.ErrBusy):
-		return exitBusy
+		return exitcode.Usage
+	case errors.As(err, &coded):
+		return coded.Code
 	}
-	return exitFailure
+	return exitcode.Of(err)
 }
 
 // Required marks flags that must be given.

@@ -30,17 +30,22 @@ func TestMain(m *testing.M) {
 }
 
 func TestScripts(t *testing.T) {
-	vectors, err := filepath.Abs("../../../images/bundle/testdata/vectors")
+	root, err := filepath.Abs("../../..")
 	testkit.Check(t, err)
+	example := filepath.Join(t.TempDir(), "example")
+	testkit.Run(t, "go", "build", "-o", example, root+"/update/client/example")
 	testscript.Run(t, testscript.Params{
 		Dir: "testdata", RequireExplicitExec: true,
 		Setup: func(env *testscript.Env) error {
-			env.Setenv("vectors", vectors)
+			env.Setenv("root", root)
+			env.Setenv("vectors", root+"/images/bundle/testdata/vectors")
+			env.Setenv("example", example)
 			return nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": exits, "random": random, "flip": flip, "release": release, "device": device,
 			"partition": partition, "trial": trial, "holds": holds, "same": same, "nginx": nginx, "sent": sent,
+			"daemon": daemon, "await": await,
 		},
 	})
 }

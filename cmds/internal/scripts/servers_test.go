@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"regexp"
 	"strconv"
 	"strings"
 	"syscall"
@@ -17,7 +18,7 @@ const nginxConfig = `daemon off; master_process off; pid nginx.pid; error_log er
 events {}
 http {
 	client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
-	log_format bytes '$body_bytes_sent'; access_log access.log bytes;
+	log_format bytes '$body_bytes_sent'; access_log access.log bytes; log_format requests '$status $uri'; access_log requests.log requests;
 	server {
 		listen %s; root .;
 		location /whole/ { alias ./; max_ranges 0; }
@@ -73,5 +74,35 @@ func sent(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Check(os.Truncate(ts.MkAbs("access.log"), 0))
 	if ts.Setenv("sent", strconv.Itoa(total)); total < number(ts, args[0]) || total > number(ts, args[1]) {
 		ts.Fatalf("nginx sent %d bytes", total)
+	}
+}
+
+// daemon LOG COMMAND...: run a command until the script ends, with its output in a file.
+func daemon(ts *testscript.TestScript, _ bool, args []string) {
+	log, err := os.Create(ts.MkAbs(args[0]))
+	ts.Check(err)
+	defer log.Close()
+	cmd := exec.Command(args[1], args[2:]...)
+	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = ts.MkAbs("."), log, log, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	for _, name := range []string{"PATH", "DBUS_SYSTEM_BUS_ADDRESS"} {
+		cmd.Env = append(cmd.Env, name+"="+ts.Getenv(name))
+	}
+	ts.Check(cmd.Start())
+	ts.Defer(func() {
+		_ = cmd.Process.Kill()
+		_ = cmd.Wait()
+	})
+}
+
+// await FILE PATTERN: wait until a file matches.
+func await(ts *testscript.TestScript, _ bool, args []string) {
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(20 * time.Millisecond) {
+		content, _ := os.ReadFile(ts.MkAbs(args[0]))
+		if regexp.MustCompile(args[1]).Match(content) {
+			return
+		}
+		if time.Now().After(deadline) {
+			ts.Fatalf("%s never matched:\n%s", args[0], content)
+		}
 	}
 }

@@ -1,6 +1,7 @@
 package twinboot
 
 import (
+	"crypto"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
@@ -28,16 +29,9 @@ func deltaCommand() *cobra.Command {
 			if err := checkOutput(out, slices.Concat(keyFiles, trustFiles, []string{from, to})...); err != nil {
 				return err
 			}
-			signers, err := loadSigners(keyFiles)
+			signers, trusted, err := loadSignersAndTrust(keyFiles, trustFiles)
 			if err != nil {
 				return err
-			}
-			trusted, err := keys.Load(trustFiles...)
-			if err != nil {
-				return err
-			}
-			for _, signer := range signers {
-				trusted = append(trusted, signer.Public().(ed25519.PublicKey))
 			}
 			if err := writeDelta(cmd, bundle.WriteOptions{Signers: signers, TempDir: filepath.Dir(out)}, trusted, from, to, out); err != nil {
 				return err
@@ -53,6 +47,19 @@ func deltaCommand() *cobra.Command {
 	flags.StringVar(&out, "out", "", "`FILE` to write")
 	cli.Required(cmd, "key", "from", "to", "out")
 	return cmd
+}
+
+// loadSignersAndTrust trusts the signers' own keys too.
+func loadSignersAndTrust(keyFiles, trustFiles []string) ([]crypto.Signer, keys.Set, error) {
+	signers, err := loadSigners(keyFiles)
+	if err != nil {
+		return nil, nil, err
+	}
+	trusted, err := keys.Load(trustFiles...)
+	for _, signer := range signers {
+		trusted = append(trusted, signer.Public().(ed25519.PublicKey))
+	}
+	return signers, trusted, err
 }
 
 func writeDelta(cmd *cobra.Command, options bundle.WriteOptions, trusted keys.Set, from, to, out string) error {

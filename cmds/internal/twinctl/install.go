@@ -3,6 +3,7 @@ package twinctl
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -75,6 +76,9 @@ func install(cmd *cobra.Command, device *update.Device, name string, options upd
 			return openErr
 		}
 		defer release()
+		if options.Source, _ = filepath.Abs(name); name == "-" {
+			options.Source = "standard input"
+		}
 		result, err = device.Install(cmd.Context(), source, options)
 	}
 	meter.finish()
@@ -84,9 +88,13 @@ func install(cmd *cobra.Command, device *update.Device, name string, options upd
 		}
 		return err
 	}
+	sayInstalled(cmd, result)
+	return nil
+}
+
+func sayInstalled(cmd *cobra.Command, result update.Installed) {
 	cli.Say(cmd, "installed %s in slot %s, with %d tries to be confirmed by `twinctl mark-good`", result.Version, result.Slot, result.Tries)
 	cli.Say(cmd, "fetched %s, reused %s, wrote %s", text.Size(result.Fetched), text.Size(result.Reused), text.Size(result.Written))
-	return nil
 }
 
 func exists(path string) bool {

@@ -13,8 +13,7 @@ import (
 type marker func(*update.Device, context.Context, update.Target) (bootenv.Slot, error)
 
 func markGoodCommand() *cobra.Command {
-	return markCommand("mark-good", "Confirm the booted slot, so that it stays",
-		func(d *update.Device, _ context.Context, t update.Target) (bootenv.Slot, error) { return d.MarkGood(t) })
+	return markCommand("mark-good", "Confirm the booted slot, so that it stays", (*update.Device).MarkGood)
 }
 
 func markBadCommand() *cobra.Command {

@@ -25,7 +25,7 @@ func resetCommand() *cobra.Command {
 						return err
 					}
 				}
-				keep, err := device.Reset()
+				keep, err := device.Reset(cmd.Context())
 				if err != nil {
 					return err
 				}

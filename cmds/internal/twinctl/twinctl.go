@@ -29,7 +29,8 @@ func Command() *cobra.Command {
 	}
 	root.PersistentFlags().String("config", "", "twinboot.toml `FILE` (default: the one that this system booted with)")
 	root.PersistentFlags().String("disk", "", "work on this disk image or card `FILE`, and not on the running device")
-	root.AddCommand(installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand(), diffCommand(), resetCommand())
+	root.AddCommand(installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand(), diffCommand(), resetCommand(),
+		logCommand(), agentCommand(), approveCommand())
 	return root
 }
 
@@ -40,11 +41,13 @@ const (
 	readWrite access = false
 )
 
+func deviceOptions(cmd *cobra.Command, mode access) update.Options {
+	return update.Options{Config: cmd.Flag("config").Value.String(), Disk: cmd.Flag("disk").Value.String(), ReadOnly: bool(mode)}
+}
+
 // withDevice runs work on the device that the global flags name.
 func withDevice(cmd *cobra.Command, mode access, work func(*update.Device) error) error {
-	device, err := update.Open(update.Options{
-		Config: cmd.Flag("config").Value.String(), Disk: cmd.Flag("disk").Value.String(), ReadOnly: bool(mode),
-	})
+	device, err := update.Open(deviceOptions(cmd, mode))
 	if err != nil {
 		return err
 	}

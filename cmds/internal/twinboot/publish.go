@@ -1,0 +1,131 @@
+package twinboot
+
+import (
+	"crypto"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/url"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/internal/atomicfile"
+	"github.com/twinboot/twinboot/internal/channel"
+	"github.com/twinboot/twinboot/internal/keys"
+)
+
+// A publisher adds bundles to one channel of a folder.
+type publisher struct {
+	dir, channel, notes string
+	rollout             int
+	signers             []crypto.Signer
+	trusted             keys.Set
+}
+
+func publishCommand() *cobra.Command {
+	var p publisher
+	var keyFiles, trustFiles []string
+	cmd := &cobra.Command{
+		Use:   "publish --key K --dir DIR F.twb...",
+		Short: "Add bundles and deltas to a folder for a static server, and sign its index", Args: cobra.MinimumNArgs(1),
+		RunE: cli.Action(func(cmd *cobra.Command, args []string) (err error) {
+			if p.rollout < 0 || p.rollout > 100 || p.channel == "" {
+				return cli.Usagef("--rollout is a percentage from 0 to 100, and --channel needs a name")
+			}
+			if p.signers, p.trusted, err = loadSignersAndTrust(keyFiles, trustFiles); err != nil {
+				return err
+			}
+			return p.publish(cmd, args)
+		}),
+	}
+	flags := cmd.Flags()
+	flags.StringArrayVar(&keyFiles, "key", nil, "private key `FILE` that signs the index; repeat it while devices trust different keys")
+	flags.StringArrayVar(&trustFiles, "trust", nil, "public key `FILE` that signed the bundles or the present index, if no --key did")
+	flags.StringVar(&p.dir, "dir", "", "`DIR` that is served")
+	flags.StringVar(&p.channel, "channel", "stable", "`NAME` of the channel")
+	flags.StringVar(&p.notes, "notes", "", "release notes, as `TEXT`")
+	flags.IntVar(&p.rollout, "rollout", 100, "`PERCENT` of devices that take it; publish again to change that")
+	cli.Required(cmd, "key", "dir")
+	return cmd
+}
+
+// publish writes the index last, so that it never names a file that is not there.
+func (p publisher) publish(cmd *cobra.Command, bundles []string) error {
+	if err := os.MkdirAll(p.dir, 0o755); err != nil {
+		return err
+	}
+	lock, err := os.Open(p.dir)
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	_ = unix.Flock(int(lock.Fd()), unix.LOCK_EX) // Not every file system has locks.
+
+	index, path := channel.Index{Format: 1}, filepath.Join(p.dir, "index.json")
+	if raw, err := os.ReadFile(path); !errors.Is(err, fs.ErrNotExist) {
+		if err == nil {
+			index, err = channel.Parse(raw, p.trusted)
+		}
+		if err == nil && index.Serial == 0 {
+			err = errors.New("it is in the plain form, which nobody has signed: move it away")
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+	}
+	var lines []string
+	for _, name := range bundles {
+		release, err := p.add(cmd, &index, name)
+		if err != nil {
+			return err
+		}
+		lines = append(lines, fmt.Sprintf("published %s as %s on %s, for %d%% of %s", name, release.Version, p.channel, release.Rollout, release.Compatible))
+	}
+	// With the time in it, an index that is made anew is still newer than any that devices have seen.
+	index.Serial = max(index.Serial+1, time.Now().Unix())
+	signed, err := index.Sign(p.signers)
+	if err == nil {
+		err = atomicfile.Write(path, 0o644, signed)
+	}
+	for i := 0; i < len(lines) && err == nil; i++ {
+		cli.Say(cmd, "%s", lines[i])
+	}
+	return err
+}
+
+func (p publisher) add(cmd *cobra.Command, index *channel.Index, name string) (*channel.Release, error) {
+	reader, file, err := openBundleFile(name, p.trusted)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	// The name changes with the head, signatures included, so caches may keep the file for ever.
+	stored := fmt.Sprintf("%s-%.8x.twb", reader.Version, sha256.Sum256(reader.Raw))
+	release, err := index.Add(p.channel, reader.Head, channel.File{URL: "bundles/" + url.QueryEscape(stored), BundleHash: &reader.Hash, Size: reader.Size()})
+	if err == nil {
+		err = errors.Join(reader.CheckFile(cmd.Context(), file), os.MkdirAll(filepath.Join(p.dir, "bundles"), 0o755))
+	}
+	if err == nil {
+		err = atomicfile.Create(filepath.Join(p.dir, "bundles", stored), 0o644, func(out *os.File) error {
+			_, err := io.Copy(out, io.NewSectionReader(file, 0, reader.Size()))
+			return err
+		})
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	if cmd.Flag("notes").Changed {
+		release.Notes = p.notes
+	}
+	if cmd.Flag("rollout").Changed {
+		release.Rollout = p.rollout
+	}
+	return release, nil
+}

@@ -1,0 +1,39 @@
+package twinctl
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/internal/agent"
+	"github.com/twinboot/twinboot/update"
+	"github.com/twinboot/twinboot/update/client"
+)
+
+func agentCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "agent", Short: "Update from USB sticks and a channel, gate trials on health, and serve the API", Args: cobra.NoArgs,
+		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			return agent.Run(cmd.Context(), deviceOptions(cmd, readWrite), cmd.ErrOrStderr())
+		}),
+	}
+}
+
+func approveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "approve", Short: "Have the agent install the bundle that it has found on a stick", Args: cobra.NoArgs,
+		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			return withDevice(cmd, readOnly, func(device *update.Device) error {
+				installed, err := client.New(device.AgentSettings().API.Socket).Approve(cmd.Context())
+				if refusal := new(client.Error); errors.As(err, &refusal) {
+					return cli.Coded(*refusal)
+				}
+				if err == nil {
+					sayInstalled(cmd, *installed)
+				}
+				return err
+			})
+		}),
+	}
+}

@@ -1,0 +1,229 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/verity"
+	"github.com/twinboot/twinboot/internal/exitcode"
+	"github.com/twinboot/twinboot/internal/fetch"
+	"github.com/twinboot/twinboot/update"
+	"github.com/twinboot/twinboot/update/client"
+)
+
+// errBadRequest is the API's wrong usage.
+var errBadRequest = errors.New("bad request")
+
+func (a *agent) serveAPI(listener net.Listener) error {
+	routes := http.NewServeMux()
+	routes.HandleFunc("GET /v1/progress", a.streamProgress)
+	for pattern, handle := range map[string]func(*http.Request) (any, error){
+		"GET /v1/status":   a.getStatus,
+		"GET /v1/log":      a.getLog,
+		"POST /v1/check":   func(r *http.Request) (any, error) { return a.checkChannel(r.Context()) },
+		"POST /v1/install": a.postInstall,
+		"POST /v1/approve": func(*http.Request) (any, error) { return a.approve() },
+		"POST /v1/cancel":  func(*http.Request) (any, error) { a.cancelInstall(); return struct{}{}, nil },
+		"POST /v1/mark":    a.postMark,
+		"POST /v1/reset":   a.postReset,
+	} {
+		routes.HandleFunc(pattern, answer(handle))
+	}
+	server := &http.Server{
+		Handler: routes, ConnContext: a.authorise, BaseContext: func(net.Listener) context.Context { return a.ctx },
+		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 16 << 10,
+	}
+	served := make(chan error, 1)
+	go func() { served <- server.Serve(listener) }()
+	select {
+	case err := <-served:
+		return err
+	case <-a.ctx.Done():
+	}
+	// An install that has been cancelled gets the time to say so.
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	_ = server.Shutdown(ctx)
+	return nil
+}
+
+func answer(handle func(*http.Request) (any, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		var result any = client.Error{Message: "only root, and the members of api.group, may change anything", Code: exitcode.Failure}
+		status := http.StatusForbidden
+		if r.Method != http.MethodPost || r.Context().Value(mayChangeKey{}) == true {
+			var err error
+			result, err = handle(r)
+			code := exitcode.Of(err)
+			if errors.Is(err, errBadRequest) {
+				code = exitcode.Usage
+			}
+			if err != nil {
+				result = client.Error{Message: err.Error(), Code: code}
+			}
+			status = [...]int{
+				http.StatusOK, exitcode.Failure: http.StatusInternalServerError, exitcode.Usage: http.StatusBadRequest,
+				exitcode.BadBundle: http.StatusUnprocessableEntity, exitcode.Refused: http.StatusConflict, exitcode.Busy: http.StatusServiceUnavailable,
+			}[code]
+		}
+		w.Header().Set("Content-Type", "application/json")
+		w.WriteHeader(status)
+		_ = json.NewEncoder(w).Encode(result)
+	}
+}
+
+// decode takes no body for an empty one. A misspelt field must not pass for a default.
+func decode(r *http.Request, into any) error {
+	decoder := json.NewDecoder(io.LimitReader(r.Body, 64<<10))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(into); err != nil && !errors.Is(err, io.EOF) {
+		return fmt.Errorf("%w: %w", errBadRequest, err)
+	}
+	return nil
+}
+
+func (a *agent) getStatus(*http.Request) (any, error) {
+	var status client.Status
+	if o := a.currentOffer(); o != nil {
+		status.Offer = &o.Offer
+	}
+	return &status, a.reading(func(d *update.Device) (err error) {
+		status.Progress = a.currentProgress(d)
+		status.Status, err = d.Status()
+		return err
+	})
+}
+
+func (a *agent) getLog(*http.Request) (any, error) {
+	result := map[string]any{"schema": 1}
+	return result, a.reading(func(d *update.Device) (err error) {
+		result["entries"], err = d.Log()
+		return err
+	})
+}
+
+// streamProgress sends one line of JSON now, and one for each change.
+func (a *agent) streamProgress(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	_ = a.reading(func(d *update.Device) error {
+		for last := (update.Progress{}); ; {
+			if p := a.currentProgress(d); p != last {
+				if err := cmp.Or(json.NewEncoder(w).Encode(p), http.NewResponseController(w).Flush()); err != nil {
+					return err
+				}
+				last = p
+			}
+			select {
+			case <-time.After(100 * time.Millisecond):
+			case <-r.Context().Done():
+				return nil
+			}
+		}
+	})
+}
+
+func (a *agent) postInstall(r *http.Request) (any, error) {
+	var request client.InstallRequest
+	if err := decode(r, &request); err != nil {
+		return nil, err
+	}
+	if request == (client.InstallRequest{}) {
+		return a.install(a.fromChannel)
+	}
+	install, err := fromSource(request, nil)
+	if err != nil {
+		return nil, err
+	}
+	return a.install(install)
+}
+
+func fromSource(request client.InstallRequest, adjust func(*update.HTTPSettings) error) (installer, error) {
+	var hash *verity.Hash
+	if request.BundleHash != "" {
+		hash = new(verity.Hash)
+		if err := hash.UnmarshalText([]byte(request.BundleHash)); err != nil {
+			return nil, fmt.Errorf("%w: bundle_hash: %w", errBadRequest, err)
+		}
+	}
+	if !fetch.IsURL(request.Source) && !filepath.IsAbs(request.Source) {
+		return nil, fmt.Errorf("%w: the source must be an absolute path, or an http or https URL", errBadRequest)
+	}
+	return func(ctx context.Context, d *update.Device, options update.InstallOptions) (*update.Installed, error) {
+		options.BundleHash, options.AllowDowngrade, options.Force, options.AdjustHTTP = hash, request.AllowDowngrade, request.Force, adjust
+		var installed update.Installed
+		var err error
+		if fetch.IsURL(request.Source) {
+			installed, err = d.InstallURL(ctx, request.Source, options)
+		} else {
+			err = withFile(request.Source, func(file *os.File) (err error) {
+				options.Source = request.Source
+				installed, err = d.Install(ctx, file, options)
+				return err
+			})
+		}
+		if err != nil {
+			return nil, err
+		}
+		return &installed, nil
+	}, nil
+}
+
+// withFile refuses a pipe, whose opening could hold the agent up for ever.
+func withFile(path string, use func(*os.File) error) error {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%w: %s is not a regular file", errBadRequest, path)
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return use(file)
+}
+
+func (a *agent) postMark(r *http.Request) (any, error) {
+	var request client.MarkRequest
+	if err := decode(r, &request); err != nil {
+		return nil, err
+	}
+	slot, err := a.mark(request.State, cmp.Or(request.Slot, "booted"))
+	return map[string]bootenv.Slot{"slot": slot}, err
+}
+
+func (a *agent) mark(state, name string) (slot bootenv.Slot, err error) {
+	mark, known := map[string]func(*update.Device, context.Context, update.Target) (bootenv.Slot, error){
+		"good": (*update.Device).MarkGood, "bad": (*update.Device).MarkBad, "active": (*update.Device).MarkActive,
+	}[state]
+	target, err := update.ParseTarget(name)
+	if err != nil || !known {
+		return "", fmt.Errorf("%w: the state must be good, bad or active, and the slot booted, other, A or B", errBadRequest)
+	}
+	err = a.with(func(d *update.Device) (err error) {
+		slot, err = mark(d, a.ctx, target)
+		return err
+	})
+	return slot, err
+}
+
+func (a *agent) postReset(r *http.Request) (any, error) {
+	var request struct {
+		Yes bool `json:"yes"`
+	}
+	if err := decode(r, &request); err != nil || !request.Yes {
+		return nil, fmt.Errorf(`%w: a reset destroys all user data: send {"yes": true}`, errBadRequest)
+	}
+	return struct{}{}, a.with(func(d *update.Device) error {
+		_, err := d.Reset(a.ctx)
+		return err
+	})
+}

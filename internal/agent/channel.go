@@ -1,0 +1,50 @@
+package agent
+
+import (
+	"context"
+	"math/rand/v2"
+	"time"
+
+	"github.com/twinboot/twinboot/internal/exitcode"
+	"github.com/twinboot/twinboot/update"
+)
+
+const (
+	// firstPollWithin spreads out a fleet that comes back from a power cut.
+	firstPollWithin = time.Minute
+	// A network fault is worth an earlier poll. A bundle that is refused is not.
+	pollAfterFault = 15 * time.Minute
+)
+
+func (a *agent) pollChannel() {
+	interval := a.conf.Channel.Interval.Duration
+	for wait := rand.N(min(interval, firstPollWithin)); a.sleep(wait); wait += rand.N(wait/5) - wait/10 {
+		wait = interval
+		if _, err := a.install(a.fromChannel); err != nil && a.ctx.Err() == nil {
+			if code := exitcode.Of(err); code == exitcode.Failure || code == exitcode.Busy {
+				wait = min(interval, pollAfterFault)
+			}
+			a.logf("channel: %v", err)
+		}
+	}
+}
+
+func (a *agent) fromChannel(ctx context.Context, d *update.Device, options update.InstallOptions) (*update.Installed, error) {
+	a.polling.Lock()
+	defer a.polling.Unlock()
+	return d.InstallFromChannel(ctx, &a.subscription, options)
+}
+
+// checkChannel does not wait for a download that is using the subscription.
+func (a *agent) checkChannel(ctx context.Context) (offer *update.Offer, err error) {
+	subscription := new(update.Subscription)
+	if a.polling.TryLock() {
+		defer a.polling.Unlock()
+		subscription = &a.subscription
+	}
+	err = a.reading(func(d *update.Device) (err error) {
+		offer, err = d.CheckChannel(ctx, subscription)
+		return err
+	})
+	return offer, err
+}

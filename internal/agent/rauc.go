@@ -1,0 +1,197 @@
+package agent
+
+import (
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/godbus/dbus/v5"
+	"github.com/godbus/dbus/v5/prop"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/fetch"
+	"github.com/twinboot/twinboot/internal/text"
+	"github.com/twinboot/twinboot/update"
+	"github.com/twinboot/twinboot/update/client"
+)
+
+// rauc is the agent as RAUC's clients know it. Its exported methods are the interface's.
+type rauc struct {
+	agent      *agent
+	conn       *dbus.Conn
+	properties *prop.Properties
+}
+
+type (
+	variants     = map[string]dbus.Variant
+	raucProgress struct {
+		Percent int32
+		Message string
+		Depth   int32
+	}
+	raucSlot struct {
+		Name   string
+		Status variants
+	}
+)
+
+func raucSlotName(slot bootenv.Slot) string { return fmt.Sprint("rootfs.", slot[0]-'A') }
+
+// busError keeps to valid UTF-8, for anything else gets the sender thrown off the bus.
+func busError(err error) *dbus.Error {
+	if err == nil {
+		return nil
+	}
+	return dbus.NewError("org.freedesktop.DBus.Error.Failed", []any{text.Line(err.Error())})
+}
+
+func (r *rauc) Install(source string) *dbus.Error { return r.InstallBundle(source, nil) }
+
+// InstallBundle returns at once. As with RAUC, the reboot is left to the caller.
+func (r *rauc) InstallBundle(source string, args variants) *dbus.Error {
+	adjust, err := accessArguments(args)
+	if err != nil {
+		return busError(err)
+	}
+	install, err := fromSource(client.InstallRequest{Source: source}, adjust)
+	if err != nil {
+		return busError(err)
+	}
+	run, err := r.agent.begin(install)
+	if err != nil {
+		return busError(err)
+	}
+	r.set("Operation", "installing")
+	r.set("Progress", raucProgress{0, "Installing", 1})
+	go func() {
+		var last raucProgress
+		_, err := run(func(p update.Progress) {
+			span := map[string][2]int64{"checking": {0, 5}, "scanning": {5, 10}, "writing": {15, 70}, "verifying": {85, 14}}[p.Phase]
+			next := raucProgress{int32(span[0] + span[1]*p.Done/max(p.Total, 1)), strings.ToUpper(p.Phase[:1]) + p.Phase[1:], 2}
+			if next != last {
+				last = next
+				r.set("Progress", next)
+			}
+		})
+		message, result := "Installing done.", int32(0)
+		if err != nil {
+			message, result = "Installing failed.", 1
+			r.set("LastError", text.Line(err.Error()))
+		}
+		r.set("Progress", raucProgress{100, message, 1})
+		r.set("Operation", "idle")
+		_ = r.conn.Emit("/", raucInterface+".Completed", result)
+	}()
+	return nil
+}
+
+// accessArguments takes RAUC's ways to reach a server, and refuses its ways around a check.
+func accessArguments(args variants) (func(*update.HTTPSettings) error, error) {
+	var h update.HTTPSettings
+	for name, value := range args {
+		into, known := map[string]any{"http-headers": &h.Headers, "tls-cert": &h.ClientCert, "tls-key": &h.ClientKey, "tls-ca": &h.CA}[name]
+		switch {
+		case value.Value() == false || name == "transaction-id":
+		case !known || value.Store(into) != nil:
+			return nil, fmt.Errorf("twinboot does not support the argument %q", name)
+		}
+	}
+	return func(settings *update.HTTPSettings) error {
+		settings.Headers = append(h.Headers, settings.Headers...)
+		for from, to := range map[*string]*string{&h.ClientCert: &settings.ClientCert, &h.ClientKey: &settings.ClientKey, &h.CA: &settings.CA} {
+			if *from != "" {
+				*to = *from
+			}
+		}
+		return nil
+	}, nil
+}
+
+// inspect returns a head that is trusted, whether or not the device would install it.
+func (r *rauc) inspect(source string, args variants) (head *manifest.Head, err error) {
+	adjust, err := accessArguments(args)
+	if err != nil {
+		return nil, err
+	}
+	options := update.InstallOptions{AdjustHTTP: adjust}
+	err = r.agent.reading(func(d *update.Device) (err error) {
+		if fetch.IsURL(source) {
+			head, err = d.ExamineURL(r.agent.ctx, source, options)
+			return err
+		}
+		return withFile(source, func(file *os.File) (err error) {
+			head, err = d.Examine(r.agent.ctx, file, options)
+			return err
+		})
+	})
+	if head != nil {
+		return head, nil
+	}
+	return nil, err
+}
+
+func (r *rauc) Info(source string) (compatible, version string, _ *dbus.Error) {
+	head, err := r.inspect(source, nil)
+	if err != nil {
+		return "", "", busError(err)
+	}
+	return head.Compatible, head.Version, nil
+}
+
+func (r *rauc) InspectBundle(source string, args variants) (variants, *dbus.Error) {
+	head, err := r.inspect(source, args)
+	if err != nil {
+		return nil, busError(err)
+	}
+	v, root := dbus.MakeVariant, head.Root()
+	return variants{
+		"manifest-hash": v(head.Hash.String()),
+		"update":        v(variants{"compatible": v(head.Compatible), "version": v(head.Version)}),
+		"bundle":        v(variants{"format": v("twinboot")}),
+		"images":        v([]variants{{"slot-class": v("rootfs"), "checksum": v(root.Hash.String()), "size": v(uint64(root.Size))}}),
+	}, nil
+}
+
+func (r *rauc) Mark(state, identifier string) (slotName, message string, _ *dbus.Error) {
+	slot, err := r.agent.mark(state, strings.NewReplacer("rootfs.0", "A", "rootfs.1", "B").Replace(identifier))
+	if err != nil {
+		return "", "", busError(err)
+	}
+	if slotName = raucSlotName(slot); state == "active" {
+		return slotName, "activated slot " + slotName, nil
+	}
+	return slotName, fmt.Sprintf("marked slot %s as %s", slotName, state), nil
+}
+
+func (r *rauc) GetSlotStatus() (slots []raucSlot, _ *dbus.Error) {
+	status, err := r.agent.status()
+	for _, name := range []bootenv.Slot{bootenv.A, bootenv.B} {
+		slot, state, bootStatus, v := status.Slots[name], "inactive", "bad", dbus.MakeVariant
+		if name == status.Booted {
+			state = "booted"
+		}
+		if slot.State == bootenv.Good || slot.State == bootenv.Pending {
+			bootStatus = "good"
+		}
+		fields := variants{
+			"class": v("rootfs"), "type": v("raw"), "device": v(text.Line(slot.Device)), "bootname": v(string(name)), "state": v(state), "boot-status": v(bootStatus),
+		}
+		if slot.State != bootenv.Empty {
+			fields["bundle.compatible"], fields["bundle.version"], fields["status"] = v(status.Compatible), v(text.Line(slot.Version)), v("ok")
+		}
+		slots = append(slots, raucSlot{raucSlotName(name), fields})
+	}
+	return slots, busError(err)
+}
+
+func (r *rauc) GetPrimary() (string, *dbus.Error) {
+	status, err := r.agent.status()
+	switch {
+	case err != nil:
+		return "", busError(err)
+	case status.Pending != nil && status.Tries > 0:
+		return raucSlotName(*status.Pending), nil
+	}
+	return raucSlotName(status.Active), nil
+}

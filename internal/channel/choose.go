@@ -1,0 +1,52 @@
+package channel
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"slices"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/version"
+)
+
+// Device is what decides which releases a device takes.
+type Device struct {
+	Channel, Compatible, MachineID string
+	State                          bootenv.State
+}
+
+// For returns the releases that a device should take, newest first.
+func (x Index) For(d Device) []Release {
+	current := d.State.Slot(d.State.Active).Version
+	if d.State.Pending != "" {
+		current = version.Max(current, d.State.Slot(d.State.Pending).Version)
+	}
+	releases := slices.DeleteFunc(slices.Clone(x.Releases), func(r Release) bool {
+		return r.Channel != d.Channel || r.Compatible != d.Compatible && r.Compatible != "" ||
+			version.Compare(r.Version, current) <= 0 || d.State.HasFailed(r.ImageHash) || !r.reaches(d.MachineID)
+	})
+	slices.SortStableFunc(releases, func(a, b Release) int { return version.Compare(b.Version, a.Version) })
+	return releases
+}
+
+// reaches draws anew for each version, so that the same devices are not always first.
+// Raising the percentage only adds devices.
+func (r Release) reaches(machineID string) bool {
+	sum := sha256.Sum256([]byte(machineID + "\x00" + r.Version))
+	return int(binary.BigEndian.Uint32(sum[:])%100) < r.Rollout
+}
+
+// Ways returns the files that lead to the release, cheapest first.
+func (r Release) Ways(state bootenv.State) []File {
+	// From the full bundle, a slot that holds the image already needs next to nothing.
+	if r.ImageHash != "" && (state.A.Hash == r.ImageHash || state.B.Hash == r.ImageHash) {
+		return []File{r.File}
+	}
+	var ways []File
+	for _, delta := range r.Deltas {
+		if delta.FromImage == state.Slot(state.Active).Hash && delta.Size < r.Size {
+			ways = append(ways, delta.File)
+		}
+	}
+	return append(ways, r.File)
+}

@@ -1,0 +1,160 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Agent is the tables that `twinctl agent` follows.
+type Agent struct {
+	USB     USB     `toml:"usb"`
+	Channel Channel `toml:"channel"`
+	Health  Health  `toml:"health"`
+	Reboot  Reboot  `toml:"reboot"`
+	API     API     `toml:"api"`
+}
+
+// USB says what to do with a stick.
+type USB struct {
+	Mode string `toml:"mode"`
+}
+
+// The values of USB.Mode and Reboot.Policy.
+const (
+	USBInstall = "install"
+	USBAsk     = "ask"
+	USBOff     = "off"
+
+	RebootNow    = "now"
+	RebootNever  = "never"
+	RebootWindow = "window"
+)
+
+// Channel says where to look for releases.
+type Channel struct {
+	URL      string   `toml:"url,omitempty"`
+	Name     string   `toml:"name"`
+	Interval Duration `toml:"interval"`
+}
+
+// Health says when a trial has proved itself.
+type Health struct {
+	Checks  []string `toml:"checks,omitempty"`
+	Units   []string `toml:"units,omitempty"`
+	Settle  Duration `toml:"settle"`
+	Timeout Duration `toml:"timeout"`
+}
+
+// Reboot says when to boot what has been installed.
+type Reboot struct {
+	Policy string `toml:"policy"`
+	Window string `toml:"window,omitempty"`
+}
+
+// API says how applications reach the agent.
+type API struct {
+	Socket string `toml:"socket"`
+	Group  string `toml:"group,omitempty"`
+	DBus   bool   `toml:"dbus"`
+}
+
+// Hooks lists programs to run around each change.
+type Hooks struct {
+	BeforeInstall []string `toml:"before_install,omitempty"`
+	AfterInstall  []string `toml:"after_install,omitempty"`
+	BeforeConfirm []string `toml:"before_confirm,omitempty"`
+	AfterConfirm  []string `toml:"after_confirm,omitempty"`
+	BeforeReset   []string `toml:"before_reset,omitempty"`
+	AfterReset    []string `toml:"after_reset,omitempty"`
+	AfterRollback []string `toml:"after_rollback,omitempty"`
+	Timeout       Duration `toml:"timeout"`
+}
+
+// Named returns a hook's programs.
+func (h *Hooks) Named(name string) []string { return *h.lists()[name] }
+
+func (h *Hooks) lists() map[string]*[]string {
+	return map[string]*[]string{
+		"before_install": &h.BeforeInstall, "after_install": &h.AfterInstall, "before_confirm": &h.BeforeConfirm, "after_confirm": &h.AfterConfirm,
+		"before_reset": &h.BeforeReset, "after_reset": &h.AfterReset, "after_rollback": &h.AfterRollback,
+	}
+}
+
+func (h *Hooks) check() (err error) {
+	for name, list := range h.lists() {
+		err = cmp.Or(err, checkCommands("hooks."+name, *list))
+	}
+	if h.Timeout.Duration <= 0 {
+		return errors.New("hooks.timeout must be above 0")
+	}
+	return err
+}
+
+func checkCommands(key string, lines []string) error {
+	if i := slices.IndexFunc(lines, func(line string) bool { return !strings.HasPrefix(line, "/") }); i >= 0 {
+		return fmt.Errorf("%s cannot hold %q: start with the program's absolute path", key, lines[i])
+	}
+	return nil
+}
+
+// DefaultSocket is where the agent listens unless told otherwise.
+const DefaultSocket = "/run/twinboot/agent.sock"
+
+func defaultAgent() Agent {
+	return Agent{
+		USB: USB{USBInstall}, Channel: Channel{Name: "stable", Interval: Duration{6 * time.Hour}},
+		Health: Health{Settle: Duration{30 * time.Second}, Timeout: Duration{5 * time.Minute}},
+		Reboot: Reboot{Policy: RebootNow}, API: API{Socket: DefaultSocket},
+	}
+}
+
+func (a *Agent) check(confirmDeadline time.Duration) error {
+	err := cmp.Or(
+		oneOf("usb.mode", &a.USB.Mode, USBInstall, USBAsk, USBOff),
+		oneOf("reboot.policy", &a.Reboot.Policy, RebootNow, RebootNever, RebootWindow),
+		checkCommands("health.checks", a.Health.Checks),
+	)
+	_, windowErr := a.Reboot.Wait(time.Time{})
+	scheme, _, _ := strings.Cut(strings.ToLower(a.Channel.URL), "://")
+	gated := len(a.Health.Checks)+len(a.Health.Units) > 0
+	switch {
+	case err != nil || windowErr != nil:
+		return cmp.Or(err, windowErr)
+	case a.Reboot.Window != "" && a.Reboot.Policy == RebootNow:
+		return errors.New(`reboot.window has no effect unless reboot.policy = "window"`)
+	case a.Channel.URL != "" && scheme != "http" && scheme != "https":
+		return errors.New("channel.url must be the http or https URL of an index")
+	case a.Channel.Interval.Duration < time.Second:
+		return errors.New("channel.interval must be at least 1s")
+	case a.Health.Settle.Duration >= a.Health.Timeout.Duration || gated && confirmDeadline > 0 && a.Health.Settle.Duration >= confirmDeadline:
+		return errors.New("health.settle must be shorter than health.timeout and confirm_deadline, or no trial could pass")
+	case slices.ContainsFunc(a.Health.Units, func(unit string) bool { return len(strings.Fields(unit)) != 1 }):
+		return errors.New("health.units takes one unit's name in each string")
+	}
+	return nil
+}
+
+// Wait returns how long it is from now until the reboot window is open.
+func (r Reboot) Wait(now time.Time) (time.Duration, error) {
+	if r.Policy != RebootWindow {
+		return 0, nil
+	}
+	const day = 24 * time.Hour
+	since := func(from, to time.Time) time.Duration {
+		return (time.Duration(to.Hour()-from.Hour())*time.Hour + time.Duration(to.Minute()-from.Minute())*time.Minute + day) % day
+	}
+	first, second, _ := strings.Cut(strings.ReplaceAll(r.Window, " ", ""), "-")
+	opens, err := time.Parse("15:04", first)
+	closes, closeErr := time.Parse("15:04", second)
+	switch {
+	case err != nil || closeErr != nil || opens.Equal(closes):
+		return 0, fmt.Errorf(`reboot.window cannot be %q: write it like "02:00-04:30"`, r.Window)
+	case since(opens, now) < since(opens, closes):
+		return 0, nil
+	}
+	return since(now, opens) - time.Duration(now.Second())*time.Second, nil
+}

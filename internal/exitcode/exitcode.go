@@ -1,0 +1,41 @@
+// Package exitcode sorts errors into the classes that commands exit with, and that the API reports.
+package exitcode
+
+import (
+	"errors"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/manifest"
+)
+
+// The classes.
+const (
+	Failure = 1 + iota
+	Usage
+	BadBundle
+	Refused
+	Busy
+)
+
+// Of returns an error's class, and 0 for none.
+func Of(err error) int {
+	is := func(targets ...error) bool {
+		for _, target := range targets {
+			if errors.Is(err, target) {
+				return true
+			}
+		}
+		return false
+	}
+	switch {
+	case err == nil:
+		return 0
+	case is(manifest.ErrNotBundle, manifest.ErrTruncated, manifest.ErrDamaged, manifest.ErrUntrusted):
+		return BadBundle
+	case is(bootenv.ErrRefused, manifest.ErrUnsupported):
+		return Refused
+	case is(bootenv.ErrBusy):
+		return Busy
+	}
+	return Failure
+}

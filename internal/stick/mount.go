@@ -1,0 +1,163 @@
+package stick
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/superblock"
+)
+
+// mountable maps each file system that is used to the kernel's drivers for it.
+var mountable = map[string][]string{"FAT": {"vfat"}, "exFAT": {"exfat"}, "NTFS": {"ntfs3", "ntfs"}, "ext4": {"ext4"}}
+
+// identify names a volume's file system, if only to say that it cannot be used.
+func identify(node string) (string, error) {
+	file, err := os.Open(node)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	start := make([]byte, 66<<10)
+	if n, err := file.ReadAt(start, 0); n < superblock.Size {
+		return "", err
+	}
+	for _, kind := range []struct {
+		name   string
+		offset int
+		magic  string
+	}{
+		{"exFAT", 3, "EXFAT   "}, {"NTFS", 3, "NTFS    "}, {"BitLocker", 3, "-FVE-FS-"}, {"FAT", 0x52, "FAT32"}, {"FAT", 0x36, "FAT1"},
+		{"XFS", 0, "XFSB"}, {"LUKS", 0, "LUKS"}, {"APFS", 32, "NXSB"}, {"HFS+", 1024, "H+\x00\x04"}, {"F2FS", 1024, "\x10\x20\xf5\xf2"},
+		{"Btrfs", 0x10040, "_BHRfS_M"}, {"ISO 9660", 0x8001, "CD001"},
+	} {
+		// Partitioning a stick may leave the start of an old file system in its first sector.
+		if hasTable := start[450] != 0 && start[446]&0x7f == 0 && !strings.ContainsAny(node[len(node)-1:], "0123456789"); !hasTable &&
+			bytes.HasPrefix(start[kind.offset:], []byte(kind.magic)) {
+			return kind.name, nil
+		}
+	}
+	return superblock.Parse((*[superblock.Size]byte)(start)).Type, nil
+}
+
+// Mount mounts a volume at dir, so that nothing on it can be written or run.
+func Mount(node, dir string) (unmount func(), err error) {
+	kind, err := identify(node)
+	switch {
+	case err != nil:
+		return nil, err
+	case kind == "":
+		return nil, fmt.Errorf("%s has no known file system: format it as FAT, exFAT or ext4", node)
+	case mountable[kind] == nil:
+		return nil, fmt.Errorf("%s is %s, which cannot be used: format it as FAT, exFAT or ext4", node, kind)
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	const flags = unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC
+	restore := func() {}
+	if elsewhere := mountPoint(node); elsewhere != "" {
+		// The system has mounted it too, and the kernel takes no second mount with other options.
+		if err = unix.Mount(elsewhere, dir, "", unix.MS_BIND, ""); err == nil {
+			err = unix.Mount("", dir, "", unix.MS_BIND|unix.MS_REMOUNT|flags, "")
+		}
+	} else {
+		restore = protect(node)
+		for _, driver := range mountable[kind] {
+			// Without noload, an ext4 that was not unmounted cannot be mounted on a read-only device.
+			if err = unix.Mount(node, dir, driver, flags, map[string]string{"ext4": "noload"}[driver]); !errors.Is(err, unix.ENODEV) {
+				break
+			}
+		}
+	}
+	unmount = func() {
+		// Detached, because the stick may be gone.
+		_ = unix.Unmount(dir, unix.MNT_DETACH)
+		_ = os.Remove(dir)
+		restore()
+	}
+	switch {
+	case err == nil:
+		return unmount, nil
+	case errors.Is(err, unix.ENODEV):
+		err = errors.New("this kernel has no driver for it")
+	}
+	unmount()
+	return nil, fmt.Errorf("%s is %s, and does not mount: %w", node, kind, err)
+}
+
+// protect makes a device read-only, since even a read-only mount of ext4 may write.
+func protect(node string) (restore func()) {
+	file, err := os.Open(node)
+	if err != nil {
+		return func() {}
+	}
+	was, _ := unix.IoctlGetUint32(int(file.Fd()), unix.BLKROGET)
+	_ = unix.IoctlSetPointerInt(int(file.Fd()), unix.BLKROSET, 1)
+	return func() {
+		_ = unix.IoctlSetPointerInt(int(file.Fd()), unix.BLKROSET, int(was))
+		_ = file.Close()
+	}
+}
+
+func mountPoint(node string) string {
+	mounts, _ := os.ReadFile("/proc/self/mounts")
+	for line := range strings.Lines(string(mounts)) {
+		if fields := strings.Fields(line); len(fields) > 1 && fields[0] == node {
+			return strings.ReplaceAll(fields[1], `\040`, " ")
+		}
+	}
+	return ""
+}
+
+// Bundle is a file that says it is a bundle. Nothing that it says is trusted yet.
+type Bundle struct {
+	Path, Version string
+	Size          int64
+}
+
+// Find looks at the files in dir and in the folders directly in it, whatever their names.
+func Find(dir string) (bundles []Bundle) {
+	const mostFiles = 5000
+	seen := 0
+	_ = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
+		switch seen++; {
+		case seen > mostFiles:
+			return fs.SkipAll
+		case err != nil || entry.IsDir() && (strings.Count(path[len(dir):], "/") > 1 || path != dir && strings.ContainsAny(entry.Name()[:1], ".$")):
+			// Hidden folders hold what the user has thrown away.
+			return fs.SkipDir
+		case entry.Type().IsRegular():
+			if b, ok := look(path); ok {
+				bundles = append(bundles, b)
+			}
+		}
+		return nil
+	})
+	return bundles
+}
+
+func look(path string) (Bundle, bool) {
+	file, err := os.Open(path)
+	if err != nil {
+		return Bundle{}, false
+	}
+	defer file.Close()
+	b := Bundle{Path: path}
+	if info, err := file.Stat(); err == nil {
+		b.Size = info.Size()
+	}
+	head, err := manifest.Read(file)
+	if err == nil {
+		b.Version = head.Version
+	}
+	// One that is damaged is still a bundle, whose refusal the user should hear of.
+	return b, !errors.Is(err, manifest.ErrNotBundle) && b.Size > 16
+}

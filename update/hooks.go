@@ -1,0 +1,67 @@
+package update
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/audit"
+	"github.com/twinboot/twinboot/internal/command"
+)
+
+var errVetoed = fmt.Errorf("%w: vetoed", bootenv.ErrRefused)
+
+// runHook runs a hook's programs, on a running device only. The first "before"
+// program that fails is a veto. An "after" one that fails is just logged.
+func (d *Device) runHook(ctx context.Context, name string, about audit.Entry) error {
+	if d.bootDir == "" {
+		return nil
+	}
+	for _, line := range d.config.Hooks.Named(name) {
+		err := command.Run(ctx, line, d.config.Hooks.Timeout.Duration, "TWINBOOT_HOOK="+name, "TWINBOOT_SLOT="+about.Slot,
+			"TWINBOOT_VERSION="+about.Version, "TWINBOOT_REASON="+about.Reason)
+		switch {
+		case err == nil:
+		case strings.HasPrefix(name, "before_"):
+			return fmt.Errorf("%w by the %s hook: %w", errVetoed, name, err)
+		default:
+			about.Event, about.Outcome, about.Reason = audit.Hook, audit.Failed, name+": "+err.Error()
+			d.env.Log(about)
+		}
+	}
+	return nil
+}
+
+// CatchUp runs the hooks for a rollback or a reset that this boot has completed.
+// The audit log tells which have run already, so it may be called at any time.
+func (d *Device) CatchUp(ctx context.Context) {
+	hooks := map[string]string{audit.Rollback: "after_rollback", audit.Reset: "after_reset"}
+	if d.bootDir == "" || len(d.config.Hooks.AfterRollback)+len(d.config.Hooks.AfterReset) == 0 {
+		return
+	}
+	unlock, err := d.env.LockHooks()
+	if err != nil {
+		return
+	}
+	defer unlock()
+	entries, _ := d.env.ReadLog()
+	handled := map[string]bool{}
+	for _, e := range slices.Backward(entries) {
+		name := hooks[e.Event]
+		switch {
+		case e.Event == audit.Arm:
+			// A rollback before that is history. A reset may have come with the trial.
+			handled["after_rollback"] = true
+		case e.Event == audit.Hook && e.Outcome == audit.Done:
+			handled[e.Reason] = true
+		case name == "" || handled[name] || e.Outcome != audit.Done || len(d.config.Hooks.Named(name)) == 0:
+		case e.Slot != string(d.boot.Slot):
+			handled[name] = true
+			_ = d.runHook(ctx, name, e)
+			e.Event, e.Reason = audit.Hook, name
+			d.env.Log(e)
+		}
+	}
+}

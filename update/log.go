@@ -1,0 +1,55 @@
+package update
+
+import (
+	"context"
+	"errors"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/audit"
+	"github.com/twinboot/twinboot/internal/exitcode"
+	"github.com/twinboot/twinboot/internal/keys"
+)
+
+// LogEntry is one event of the audit log.
+type LogEntry = audit.Entry
+
+// Log returns the audit log, oldest first.
+func (d *Device) Log() ([]LogEntry, error) { return d.env.ReadLog() }
+
+// logFailure notes what was refused or went wrong. A disk is left untouched by a
+// refusal, since whoever ran the command is there to be told.
+func (d *Device) logFailure(ctx context.Context, e audit.Entry, err error) {
+	switch e.Outcome, e.Reason = audit.Refused, err.Error(); {
+	case ctx.Err() != nil && errors.Is(err, context.Cause(ctx)):
+		e.Outcome, e.Reason = audit.Cancelled, ""
+	case exitcode.Of(err) == exitcode.Failure:
+		e.Outcome = audit.Failed
+	}
+	if d.bootDir != "" {
+		d.env.Log(e)
+	}
+}
+
+// entry describes an install, as far as it has come.
+func (in *installation) entry() audit.Entry {
+	e := audit.Entry{Event: audit.Install, Outcome: audit.Done, Source: in.Source}
+	if in.reader != nil {
+		e.Slot, e.Version = string(in.booted(in.state).Other()), in.reader.Version
+		e.BundleHash, e.ImageHash = in.reader.Hash.String(), in.reader.Root().Hash.String()
+		if in.reader.Key != nil {
+			e.Key = keys.ID(in.reader.Key)
+		}
+	}
+	return e
+}
+
+// RecordUnhealthy notes why the booted trial is about to be rebooted. It costs only that try.
+func (d *Device) RecordUnhealthy(reason string) error {
+	_, err := d.mark("booted", func(s bootenv.State, slot bootenv.Slot) (bootenv.State, error) {
+		if slot != s.Pending {
+			return s, nil
+		}
+		return s.Record(slot, bootenv.Cause{Code: "health", Reason: reason}), nil
+	})
+	return err
+}

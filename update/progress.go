@@ -1,0 +1,60 @@
+package update
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"time"
+)
+
+// Progress tells how far an install is. Fields are only ever added.
+type Progress struct {
+	// Phase is "idle", "offered", "checking", "scanning", "writing", "verifying", "installed" or "failed".
+	Phase string `json:"phase"`
+	// Done and Total are the phase's bytes.
+	Done  int64 `json:"done"`
+	Total int64 `json:"total"`
+
+	Version string `json:"version,omitempty"`
+	Source  string `json:"source,omitempty"`
+	Error   string `json:"error,omitempty"`
+}
+
+const (
+	progressFile     = "progress.json"
+	progressInterval = 200 * time.Millisecond
+)
+
+// Announce replaces the progress file of a running device. That is in memory, and needs no sync.
+func (d *Device) Announce(p Progress) {
+	if d.bootDir == "" {
+		return
+	}
+	content, _ := json.Marshal(p)
+	draft, err := os.CreateTemp(d.bootDir, "."+progressFile)
+	if err != nil {
+		return
+	}
+	defer os.Remove(draft.Name())
+	defer draft.Close()
+	if _, err := draft.Write(append(content, '\n')); err == nil && draft.Chmod(0o644) == nil {
+		_ = os.Rename(draft.Name(), filepath.Join(d.bootDir, progressFile))
+	}
+}
+
+// Announced returns the latest progress of any program's install on a running device.
+func (d *Device) Announced() (p Progress, ok bool) {
+	content, err := os.ReadFile(filepath.Join(d.bootDir, progressFile))
+	return p, d.bootDir != "" && err == nil && json.Unmarshal(content, &p) == nil
+}
+
+func (in *installation) report(phase string, done, total int64) {
+	p := Progress{Phase: phase, Done: done, Total: total, Version: in.reader.Version, Source: in.Source}
+	if in.Progress != nil {
+		in.Progress(p)
+	}
+	if phase != in.announced.Phase || time.Since(in.announcedAt) >= progressInterval {
+		in.announced, in.announcedAt = p, time.Now()
+		in.Announce(p)
+	}
+}
