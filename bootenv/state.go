@@ -120,6 +120,16 @@ func (s State) HasFailed(hash string) bool { return slices.Contains(s.Failed, ha
 // BelowFloor reports whether a version is older than the floor.
 func (s State) BelowFloor(v string) bool { return version.Compare(v, s.Floor) < 0 }
 
+// Newest is the newest version in a slot that is not bad, whether or not it is the one in use.
+func (s State) Newest() (newest string) {
+	for _, slot := range []SlotState{s.A, s.B} {
+		if slot.Status != Bad {
+			newest = version.Max(newest, slot.Version)
+		}
+	}
+	return newest
+}
+
 // Spare returns the slot that may stand in for an active slot that cannot run:
 // the other one, if it was once confirmed and is not below the floor. A slot
 // since marked bad qualifies, because the alternative is not to boot at all.

@@ -23,6 +23,8 @@ func (in *installation) admit() error {
 		return fmt.Errorf("version %s is not newer than the booted %s: use --allow-downgrade to install it anyway", head.Version, running.Version)
 	case in.state.HasFailed(root.Hash.String()) && !in.Force:
 		return fmt.Errorf("the image in version %s failed before on this device: use --force to try it again", head.Version)
+	case in.Unattended && version.Compare(head.Version, in.state.Newest()) <= 0:
+		return fmt.Errorf("version %s is not newer than the %s that is installed already", head.Version, in.state.Newest())
 	case root.Base != nil && running.Hash != "" && running.Hash != root.Base.Hash.String():
 		return fmt.Errorf("this delta needs version %s (image %.12s), and the device runs %s (image %.12s): use the full bundle",
 			root.Base.Version, root.Base.Hash, running.Version, running.Hash)

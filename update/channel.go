@@ -9,10 +9,13 @@ import (
 	"os"
 	"strings"
 
+	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/atomicfile"
+	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/channel"
 	"github.com/twinboot/twinboot/internal/exitcode"
 	"github.com/twinboot/twinboot/internal/fetch"
+	"github.com/twinboot/twinboot/internal/keys"
 )
 
 // serialsFile keeps the newest serial seen of each index.
@@ -20,8 +23,45 @@ const serialsFile = "/data/twinboot/serials.json"
 
 // Subscription is what is remembered of a channel between polls. Its zero value is ready for use.
 type Subscription struct {
+	// Warn, if set, is told what went wrong without being an error.
+	Warn func(message string)
+
 	document fetch.Document
 	serials  map[string]int64
+	// damaged has the files that cost bytes and then failed, by URL.
+	damaged map[string]*pause
+}
+
+// A pause keeps a damaged file from being fetched at every poll. It is forgotten with the process.
+type pause struct{ length, left int }
+
+// Forgive has the next install try every file again.
+func (s *Subscription) Forgive() { s.damaged = nil }
+
+func (s *Subscription) warnf(format string, args ...any) {
+	if s.Warn != nil {
+		s.Warn(fmt.Sprintf(format, args...))
+	}
+}
+
+func (s *Subscription) skips(file channel.File) bool {
+	p := s.damaged[file.URL]
+	if p == nil || p.left == 0 {
+		return false
+	}
+	p.left--
+	return true
+}
+
+func (s *Subscription) noteDamage(file channel.File) {
+	const longest = 16
+	length := 1
+	if p := s.damaged[file.URL]; p != nil {
+		length = min(2*p.length, longest)
+	} else if s.damaged == nil {
+		s.damaged = map[string]*pause{}
+	}
+	s.damaged[file.URL] = &pause{length, length}
 }
 
 // Offer is a release that the device could install.
@@ -59,20 +99,29 @@ func (d *Device) InstallFromChannel(ctx context.Context, s *Subscription, option
 	// An older release may be the step that brings the key, or the twinctl, for the newest.
 	for _, release := range releases {
 		for _, file := range release.Ways(state) {
+			if s.skips(file) {
+				continue
+			}
 			address, err := index.Parse(file.URL)
 			if err != nil {
 				return nil, fmt.Errorf("the index has a malformed URL for version %s", release.Version)
 			}
-			options.BundleHash, options.hashIsHearsay = file.BundleHash, true
+			options.BundleHash, options.Unattended = file.BundleHash, true
 			installed, err := d.InstallURL(ctx, address.String(), options)
+			if errors.Is(err, manifest.ErrDamaged) || errors.Is(err, manifest.ErrTruncated) {
+				s.noteDamage(file)
+			}
 			switch code := exitcode.Of(err); {
 			case err == nil:
+				if firstErr != nil {
+					s.warnf("passed over %v", firstErr)
+				}
 				return &installed, nil
-			case code != exitcode.BadBundle && code != exitcode.Refused && !fetch.IsMissing(err) || errors.Is(err, errVetoed):
+			case code != exitcode.BadBundle && code != exitcode.Refused && !fetch.IsMissing(err) || errors.Is(err, ErrVetoed):
 				// A fault of the network is no reason to try a dearer way.
 				return nil, err
 			case firstErr == nil:
-				firstErr = fmt.Errorf("version %s: %w", release.Version, err)
+				firstErr = fmt.Errorf("version %s: %s: %w", release.Version, fetch.Redact(address.String()), err)
 			}
 		}
 	}
@@ -95,10 +144,12 @@ func (d *Device) poll(ctx context.Context, s *Subscription) ([]channel.Release, 
 	var index channel.Index
 	err = d.withHTTP(d.config.HTTP, address, func(how fetch.Options) error { return s.document.Refresh(ctx, address, how, channel.MaxSize) })
 	if err == nil {
-		index, err = channel.Parse(s.document.Content, trusted)
-	}
-	if err == nil {
-		err = d.checkSerial(s, fetch.Redact(address), index.Serial)
+		if index, err = channel.Parse(s.document.Content, trusted); err == nil {
+			err = d.checkSerial(s, fetch.Redact(address), index, trusted)
+		}
+		if err != nil && d.bootDir != "" {
+			d.env.Log(audit.Entry{Event: audit.Install, Outcome: audit.Refused, Source: fetch.Redact(address), Reason: err.Error()})
+		}
 	}
 	if err != nil {
 		// What was fetched may be at fault, so the next poll asks without conditions.
@@ -106,22 +157,32 @@ func (d *Device) poll(ctx context.Context, s *Subscription) ([]channel.Release, 
 		return nil, fmt.Errorf("%s: %w", fetch.Redact(address), err)
 	}
 	id, _ := os.ReadFile("/etc/machine-id")
-	return index.For(channel.Device{Channel: d.config.Channel.Name, Compatible: d.baked.Compatible, MachineID: strings.TrimSpace(string(id)), State: state}), nil
+	device := channel.Device{Channel: d.config.Channel.Name, Compatible: d.baked.Compatible, MachineID: strings.TrimSpace(string(id)), State: state}
+	if !index.Serves(device) {
+		// A misspelt name must not look like being up to date.
+		s.warnf("%s has no release with a version and a bundle on channel %q for %q", fetch.Redact(address), device.Channel, device.Compatible)
+	}
+	return index.For(device), nil
 }
 
-// checkSerial refuses to go back to an older index, or from a signed one to the plain form.
-func (d *Device) checkSerial(s *Subscription, name string, serial int64) error {
+// checkSerial refuses to go back to an older index, or from a signed one to the plain
+// form. A serial counts only while its key is trusted, so retiring a key undoes what it signed.
+func (d *Device) checkSerial(s *Subscription, name string, index channel.Index, trusted keys.Set) error {
 	if s.serials == nil {
 		s.serials = map[string]int64{}
 		if raw, err := os.ReadFile(serialsFile); err == nil && d.bootDir != "" {
 			_ = json.Unmarshal(raw, &s.serials)
 		}
 	}
-	switch seen := s.serials[name]; {
-	case serial < seen:
-		return fmt.Errorf("the index has serial %d, and is older than one that this device has seen (%d): publish again", serial, seen)
-	case serial > seen:
-		s.serials[name] = serial
+	var seen int64
+	for _, key := range trusted {
+		seen = max(seen, s.serials[name+" "+keys.ID(key)])
+	}
+	switch entry := name + " " + keys.ID(index.Signer); {
+	case index.Serial < seen:
+		return fmt.Errorf("the index has serial %d, and is older than one that this device has seen: publish with --serial %d", index.Serial, seen+1)
+	case index.Serial > s.serials[entry]:
+		s.serials[entry] = index.Serial
 		// With /data full this is remembered only until the next boot. Updates must go on.
 		if raw, err := json.Marshal(s.serials); err == nil && d.bootDir != "" {
 			_ = atomicfile.Write(serialsFile, 0o644, raw)

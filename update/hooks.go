@@ -11,7 +11,8 @@ import (
 	"github.com/twinboot/twinboot/internal/command"
 )
 
-var errVetoed = fmt.Errorf("%w: vetoed", bootenv.ErrRefused)
+// ErrVetoed means that a "before" hook failed.
+var ErrVetoed = fmt.Errorf("%w: vetoed", bootenv.ErrRefused)
 
 // runHook runs a hook's programs, on a running device only. The first "before"
 // program that fails is a veto. An "after" one that fails is just logged.
@@ -25,7 +26,7 @@ func (d *Device) runHook(ctx context.Context, name string, about audit.Entry) er
 		switch {
 		case err == nil:
 		case strings.HasPrefix(name, "before_"):
-			return fmt.Errorf("%w by the %s hook: %w", errVetoed, name, err)
+			return fmt.Errorf("%w by the %s hook: %w", ErrVetoed, name, err)
 		default:
 			about.Event, about.Outcome, about.Reason = audit.Hook, audit.Failed, name+": "+err.Error()
 			d.env.Log(about)
@@ -59,9 +60,12 @@ func (d *Device) CatchUp(ctx context.Context) {
 		case name == "" || handled[name] || e.Outcome != audit.Done || len(d.config.Hooks.Named(name)) == 0:
 		case e.Slot != string(d.boot.Slot):
 			handled[name] = true
-			_ = d.runHook(ctx, name, e)
-			e.Event, e.Reason = audit.Hook, name
-			d.env.Log(e)
+			// Logged first, or a hook that reboots would run at every boot.
+			ran := e
+			ran.Event, ran.Reason = audit.Hook, name
+			if d.env.Log(ran) {
+				_ = d.runHook(ctx, name, e)
+			}
 		}
 	}
 }

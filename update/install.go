@@ -32,9 +32,9 @@ type InstallOptions struct {
 	Progress func(Progress)
 	// Retrying, if set, is told of each network fault that will be retried, on any goroutine.
 	Retrying func(fault error, pause time.Duration)
-
-	// hashIsHearsay keeps BundleHash from ever standing in for a signature.
-	hashIsHearsay bool
+	// Unattended is for a bundle that nobody chose. It must be newer than what the other
+	// slot holds too, and BundleHash never stands in for its signature.
+	Unattended bool
 }
 
 // Installed describes a finished install.
@@ -184,7 +184,7 @@ func (in *installation) readHead(ctx context.Context, open opener) error {
 	in.file, in.chain = asFile(in.source), chain
 	var reader *bundle.Reader
 	err = interruptibly(ctx, func() (err error) {
-		reader, err = bundle.NewReader(in.source, bundle.Trust{Keys: trusted, Hash: in.BundleHash, HashSuffices: in.config.TrustBundleHash && !in.hashIsHearsay})
+		reader, err = bundle.NewReader(in.source, bundle.Trust{Keys: trusted, Hash: in.BundleHash, HashSuffices: in.config.TrustBundleHash && !in.Unattended})
 		return err
 	})
 	if err != nil {

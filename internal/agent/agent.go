@@ -9,6 +9,7 @@ import (
 	"io"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/twinboot/twinboot/bootenv"
@@ -25,6 +26,9 @@ type agent struct {
 	// ctx ends with the agent.
 	ctx   context.Context
 	tasks sync.WaitGroup
+
+	pace    sync.Mutex
+	streams atomic.Int32
 
 	// polling guards subscription.
 	polling      sync.Mutex
@@ -44,6 +48,7 @@ func Run(ctx context.Context, options update.Options, log io.Writer) error {
 	defer stop()
 	options.Program = "agent"
 	a := &agent{options: options, log: log, ctx: ctx, progress: update.Progress{Phase: "idle"}}
+	a.subscription.Warn = func(message string) { a.logf("channel: %s", message) }
 	if err := a.with(func(d *update.Device) error { a.conf = d.AgentSettings(); return nil }); err != nil {
 		return err
 	}
@@ -52,12 +57,16 @@ func Run(ctx context.Context, options update.Options, log io.Writer) error {
 		return err
 	}
 	a.logf("listening on %s", a.conf.API.Socket)
+	if _, exists := groupID(a.conf.API.Group); !exists && a.conf.API.Group != "" {
+		a.logf("api.group is %q, and this system has no such group", a.conf.API.Group)
+	}
 	if a.conf.API.DBus {
 		a.tasks.Go(a.serveDBus)
 	}
 	a.tasks.Go(func() {
 		if a.isLive() {
 			a.awaitConfirmation()
+			a.resumeReboot()
 			if a.conf.USB.Mode != config.USBOff {
 				a.tasks.Go(a.watchUSB)
 			}

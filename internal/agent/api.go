@@ -28,8 +28,8 @@ func (a *agent) serveAPI(listener net.Listener) error {
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET /v1/progress", a.streamProgress)
 	for pattern, handle := range map[string]func(*http.Request) (any, error){
-		"GET /v1/status":   a.getStatus,
-		"GET /v1/log":      a.getLog,
+		"GET /v1/status":   a.paced(a.getStatus),
+		"GET /v1/log":      a.paced(a.getLog),
 		"POST /v1/check":   func(r *http.Request) (any, error) { return a.checkChannel(r.Context()) },
 		"POST /v1/install": a.postInstall,
 		"POST /v1/approve": func(*http.Request) (any, error) { return a.approve() },
@@ -82,6 +82,15 @@ func answer(handle func(*http.Request) (any, error)) http.HandlerFunc {
 	}
 }
 
+// paced leaves gaps between reads of the state. Anyone may ask for those, and a writer must get its lock.
+func (a *agent) paced(handle func(*http.Request) (any, error)) func(*http.Request) (any, error) {
+	return func(r *http.Request) (any, error) {
+		a.pace.Lock()
+		defer time.AfterFunc(20*time.Millisecond, a.pace.Unlock)
+		return handle(r)
+	}
+}
+
 // decode takes no body for an empty one. A misspelt field must not pass for a default.
 func decode(r *http.Request, into any) error {
 	decoder := json.NewDecoder(io.LimitReader(r.Body, 64<<10))
@@ -114,6 +123,14 @@ func (a *agent) getLog(*http.Request) (any, error) {
 
 // streamProgress sends one line of JSON now, and one for each change.
 func (a *agent) streamProgress(w http.ResponseWriter, r *http.Request) {
+	const mostStreams = 32
+	defer a.streams.Add(-1)
+	if a.streams.Add(1) > mostStreams {
+		answer(func(*http.Request) (any, error) {
+			return nil, fmt.Errorf("%w: too many streams are open", bootenv.ErrBusy)
+		})(w, r)
+		return
+	}
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	_ = a.reading(func(d *update.Device) error {
 		for last := (update.Progress{}); ; {
@@ -138,7 +155,7 @@ func (a *agent) postInstall(r *http.Request) (any, error) {
 		return nil, err
 	}
 	if request == (client.InstallRequest{}) {
-		return a.install(a.fromChannel)
+		return a.install(a.fromChannelNow)
 	}
 	install, err := fromSource(request, nil)
 	if err != nil {
@@ -206,7 +223,7 @@ func (a *agent) mark(state, name string) (slot bootenv.Slot, err error) {
 	}[state]
 	target, err := update.ParseTarget(name)
 	if err != nil || !known {
-		return "", fmt.Errorf("%w: the state must be good, bad or active, and the slot booted, other, A or B", errBadRequest)
+		return "", fmt.Errorf("%w: the state must be good, bad or active, and the slot booted, other, A or B (on D-Bus, also rootfs.0 or rootfs.1)", errBadRequest)
 	}
 	err = a.with(func(d *update.Device) (err error) {
 		slot, err = mark(d, a.ctx, target)

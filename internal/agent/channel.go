@@ -18,15 +18,26 @@ const (
 
 func (a *agent) pollChannel() {
 	interval := a.conf.Channel.Interval.Duration
+	retry := pollAfterFault
 	for wait := rand.N(min(interval, firstPollWithin)); a.sleep(wait); wait += rand.N(wait/5) - wait/10 {
-		wait = interval
-		if _, err := a.install(a.fromChannel); err != nil && a.ctx.Err() == nil {
-			if code := exitcode.Of(err); code == exitcode.Failure || code == exitcode.Busy {
-				wait = min(interval, pollAfterFault)
-			}
+		_, err := a.install(a.fromChannel)
+		if code := exitcode.Of(err); code == exitcode.Failure || code == exitcode.Busy {
+			wait, retry = min(retry, interval), min(2*retry, interval)
+		} else {
+			wait, retry = interval, pollAfterFault
+		}
+		if err != nil && a.ctx.Err() == nil {
 			a.logf("channel: %v", err)
 		}
 	}
+}
+
+// fromChannelNow is for someone who has asked, and may have mended the server.
+func (a *agent) fromChannelNow(ctx context.Context, d *update.Device, options update.InstallOptions) (*update.Installed, error) {
+	a.polling.Lock()
+	a.subscription.Forgive()
+	a.polling.Unlock()
+	return a.fromChannel(ctx, d, options)
 }
 
 func (a *agent) fromChannel(ctx context.Context, d *update.Device, options update.InstallOptions) (*update.Installed, error) {

@@ -3,7 +3,6 @@ package agent
 import (
 	"fmt"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/twinboot/twinboot/internal/command"
@@ -16,14 +15,19 @@ const (
 	checkLimit    = 30 * time.Second
 )
 
-// healthChecks returns the commands that must all succeed. Time alone never confirms, so it may be none.
-func healthChecks(h config.Health) []string {
-	checks := slices.Clone(h.Checks)
+// A check is a command that must succeed. Its name leaves out arguments, which may be secret.
+type check struct{ name, line string }
+
+// healthChecks may return none, since time alone never confirms.
+func healthChecks(h config.Health) (checks []check) {
+	for i, line := range h.Checks {
+		checks = append(checks, check{fmt.Sprint("check ", i+1), line})
+	}
 	for _, unit := range h.Units {
-		checks = append(checks, "systemctl is-active -- "+unit)
+		checks = append(checks, check{"unit " + unit, "systemctl is-active -- " + unit})
 	}
 	if _, err := os.Stat("/run/systemd/system"); len(checks) == 0 && err == nil {
-		return []string{"systemctl is-system-running"}
+		return []check{{"systemd is not running", "systemctl is-system-running"}}
 	}
 	return checks
 }
@@ -41,9 +45,6 @@ func (a *agent) awaitConfirmation() {
 		case err != nil:
 			continue
 		case !isOnTrial(status):
-			if isArmed(status) && a.conf.Reboot.Policy == config.RebootWindow {
-				a.scheduleReboot()
-			}
 			return
 		case len(checks) == 0:
 			continue
@@ -66,10 +67,10 @@ func (a *agent) awaitConfirmation() {
 	}
 }
 
-func (a *agent) runChecks(checks []string) error {
-	for _, check := range checks {
-		if err := command.Run(a.ctx, check, checkLimit); err != nil {
-			return err
+func (a *agent) runChecks(checks []check) error {
+	for _, c := range checks {
+		if err := command.Run(a.ctx, c.line, checkLimit); err != nil {
+			return fmt.Errorf("%s: %w", c.name, err)
 		}
 	}
 	return nil

@@ -57,14 +57,16 @@ func peerGroups(fd uintptr) []uint32 {
 	return groups[:size/4]
 }
 
-// isMember takes a group's name or number.
 func isMember(groups []uint32, name string) bool {
-	if name == "" {
-		return false
-	}
-	if group, err := user.LookupGroup(name); err == nil {
+	id, exists := groupID(name)
+	return exists && slices.Contains(groups, id)
+}
+
+// groupID takes a group's name or number.
+func groupID(name string) (id uint32, exists bool) {
+	if group, err := user.LookupGroup(name); err == nil && name != "" {
 		name = group.Gid
 	}
-	id, err := strconv.ParseUint(name, 10, 32)
-	return err == nil && slices.Contains(groups, uint32(id))
+	number, err := strconv.ParseUint(name, 10, 32)
+	return uint32(number), err == nil
 }

@@ -76,21 +76,12 @@ func (a *agent) useStick(s stick.Stick) error {
 // fromStick installs the newest bundle that the device accepts, or offers it if that takes approval.
 func (a *agent) fromStick(s stick.Stick, approved *verity.Hash) installer {
 	return func(ctx context.Context, d *update.Device, options update.InstallOptions) (installed *update.Installed, err error) {
-		status, err := d.Status()
-		if err != nil {
-			return nil, err
-		}
 		bundles, unmount := a.findBundles(s)
 		defer unmount()
 		for _, b := range bundles {
-			// What waits for its reboot is not replaced by the same or by less.
-			if isArmed(status) && version.Compare(b.Version, status.Slots[*status.Pending].Version) <= 0 && b.Version != "" {
-				a.logf("usb: %s is not newer than the release that is installed already", b.Version)
-				break
-			}
-			options.Source = "usb:" + b.Path[len(mountsDir)+1:]
+			options.Source, options.Unattended = "usb:"+b.Path[len(mountsDir)+1:], true
 			installed, err := a.useBundle(ctx, d, s, b.Path, approved, options)
-			if code := exitcode.Of(err); code != exitcode.BadBundle && code != exitcode.Refused {
+			if code := exitcode.Of(err); code != exitcode.BadBundle && code != exitcode.Refused || errors.Is(err, update.ErrVetoed) {
 				return installed, err
 			}
 			a.logf("%s: %v", options.Source, err)
@@ -143,7 +134,11 @@ func (a *agent) findBundles(s stick.Stick) (bundles []stick.Bundle, unmount func
 			a.logf("usb: %v", err)
 			continue
 		}
-		undo, bundles = append(undo, unmount), append(bundles, stick.Find(dir)...)
+		if found := stick.Find(dir); len(found) > 0 {
+			undo, bundles = append(undo, unmount), append(bundles, found...)
+		} else {
+			unmount()
+		}
 	}
 	slices.SortStableFunc(bundles, func(x, y stick.Bundle) int {
 		return cmp.Or(version.Compare(y.Version, x.Version), cmp.Compare(x.Size, y.Size))

@@ -17,16 +17,21 @@ type Device struct {
 
 // For returns the releases that a device should take, newest first.
 func (x Index) For(d Device) []Release {
-	current := d.State.Slot(d.State.Active).Version
-	if d.State.Pending != "" {
-		current = version.Max(current, d.State.Slot(d.State.Pending).Version)
-	}
+	current := d.State.Newest()
 	releases := slices.DeleteFunc(slices.Clone(x.Releases), func(r Release) bool {
-		return r.Channel != d.Channel || r.Compatible != d.Compatible && r.Compatible != "" ||
-			version.Compare(r.Version, current) <= 0 || d.State.HasFailed(r.ImageHash) || !r.reaches(d.MachineID)
+		return !r.isMeantFor(d) || version.Compare(r.Version, current) <= 0 || d.State.HasFailed(r.ImageHash) || !r.reaches(d.MachineID)
 	})
 	slices.SortStableFunc(releases, func(a, b Release) int { return version.Compare(b.Version, a.Version) })
 	return releases
+}
+
+// Serves reports whether the index has any release, new or old, on the device's channel and for its kind.
+func (x Index) Serves(d Device) bool {
+	return slices.ContainsFunc(x.Releases, func(r Release) bool { return r.isMeantFor(d) })
+}
+
+func (r Release) isMeantFor(d Device) bool {
+	return r.Channel == d.Channel && (r.Compatible == d.Compatible || r.Compatible == "")
 }
 
 // reaches draws anew for each version, so that the same devices are not always first.

@@ -10,6 +10,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/keys"
@@ -19,12 +20,17 @@ import (
 // MaxSize bounds an index.
 const MaxSize = 1 << 20
 
+// ErrUnsigned is wrapped when no trusted key has signed an index of the signed form.
+var ErrUnsigned = errors.New("it has no valid signature by a trusted key")
+
 // Index lists what is published.
 type Index struct {
 	Format int `json:"format"`
 	// Serial grows with each change. It is 0 in the plain form, which nobody has signed.
 	Serial   int64     `json:"serial"`
 	Releases []Release `json:"releases"`
+	// Signer is the trusted key that Parse found on it.
+	Signer ed25519.PublicKey `json:"-"`
 }
 
 // Release is one version on one channel, for one kind of device.
@@ -72,7 +78,6 @@ type plainRelease struct {
 	Version    string `json:"version"`
 	Compatible string `json:"compatible"`
 	URL        string `json:"bundle_url"`
-	Size       int64  `json:"bundle_size"`
 	Notes      string `json:"release_notes"`
 }
 
@@ -113,7 +118,14 @@ func Parse(raw []byte, trusted keys.Set) (Index, error) {
 	if err == nil {
 		err = json.Unmarshal([]byte(content), &doc)
 	}
+	var syntax *json.SyntaxError
+	var mistyped *json.UnmarshalTypeError
+	line := func(offset int64) int { return 1 + strings.Count(content[:offset], "\n") }
 	switch {
+	case errors.As(err, &syntax):
+		return Index{}, fmt.Errorf("it is not a channel index: line %d is not JSON: %w", line(syntax.Offset), err)
+	case errors.As(err, &mistyped):
+		return Index{}, fmt.Errorf("it is not a channel index: line %d cannot have a JSON %s for %q: see docs/channels.md", line(mistyped.Offset), mistyped.Value, mistyped.Field)
 	case err != nil:
 		return Index{}, fmt.Errorf("it is not a channel index: %w", err)
 	case doc.Signed != nil:
@@ -123,7 +135,11 @@ func Parse(raw []byte, trusted keys.Set) (Index, error) {
 	}
 	x := Index{Format: 1}
 	for name, r := range doc.Channels {
-		x.Releases = append(x.Releases, Release{Channel: name, Compatible: r.Compatible, Version: r.Version, File: File{URL: r.URL, Size: r.Size}, Notes: r.Notes, Rollout: 100})
+		if r.Version == "" || r.URL == "" {
+			// One channel's mistake must not stop the others.
+			continue
+		}
+		x.Releases = append(x.Releases, Release{Channel: name, Compatible: r.Compatible, Version: r.Version, File: File{URL: r.URL}, Notes: r.Notes, Rollout: 100})
 	}
 	return x, nil
 }
@@ -140,7 +156,8 @@ func (doc document) verified(trusted keys.Set) (x Index, err error) {
 		if err = json.Unmarshal(doc.Signed, &x); err == nil && (x.Format != 1 || x.Serial < 1) {
 			err = fmt.Errorf("it has format %d and serial %d, and this program reads format 1", x.Format, x.Serial)
 		}
+		x.Signer = s.Key
 		return x, err
 	}
-	return x, fmt.Errorf("it has no valid signature by a trusted key (%s)", trusted)
+	return x, fmt.Errorf("%w (%s)", ErrUnsigned, trusted)
 }

@@ -15,8 +15,8 @@ import (
 	"github.com/twinboot/twinboot/internal/text"
 )
 
-// Run splits line at spaces, and runs it without a shell. Its error ends with the
-// program's last line of output. At the limit, all that the program started is killed.
+// Run splits line at spaces, and runs it without a shell. Its error has the
+// program's last line of output, and not its arguments. At the limit, all that the program started is killed.
 func Run(ctx context.Context, line string, limit time.Duration, env ...string) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("still running after %v", limit))
 	defer cancel()
@@ -30,11 +30,11 @@ func Run(ctx context.Context, line string, limit time.Duration, env ...string) e
 		// A program that succeeds may leave a daemon behind.
 		return nil
 	case ctx.Err() != nil:
-		return fmt.Errorf("%s: %w", line, context.Cause(ctx))
+		return fmt.Errorf("%s: %w", words[0], context.Cause(ctx))
 	case output.lastLine() != "":
-		return fmt.Errorf("%s: %w: %s", line, err, output.lastLine())
+		return fmt.Errorf("%s: %w: %s", words[0], err, output.lastLine())
 	default:
-		return fmt.Errorf("%s: %w", line, err)
+		return fmt.Errorf("%s: %w", words[0], err)
 	}
 }
 

@@ -131,7 +131,7 @@ func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Duration) UnmarshalText(text []byte) (err error) {
 	if d.Duration, err = time.ParseDuration(strings.ToLower(string(text))); err != nil || d.Duration < 0 {
-		return fmt.Errorf(`%q is not a duration: write it like "90s" or "10m"`, text)
+		return fmt.Errorf(`%q is not a duration: write it like "90s", "10m" or "24h"`, text)
 	}
 	return nil
 }

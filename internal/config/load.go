@@ -11,6 +11,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/pelletier/go-toml/v2"
 
@@ -188,6 +189,9 @@ func readKeyFileOrFolder(files Files, name string) (all keys.Set, _ error) {
 	}
 	for _, path := range paths {
 		raw, err := files.ReadFile(path)
+		if errors.Is(err, syscall.EISDIR) {
+			err = fmt.Errorf("%s: a folder of keys needs at least one key file, and no folders in it", path)
+		}
 		if err != nil {
 			return nil, err
 		}

@@ -61,7 +61,7 @@ func (e *Env) Update(change func(bootenv.State) (bootenv.State, error)) (state b
 		if err != nil {
 			return err
 		}
-		e.log(audit.Changes(old, state))
+		_ = e.log(audit.Changes(old, state))
 		return e.alignLoader(state)
 	})
 	return state, err
@@ -89,16 +89,16 @@ func (e *Env) LockSlots() (unlock func(), err error) {
 // LockHooks keeps two programs from running the same hook.
 func (e *Env) LockHooks() (unlock func(), err error) { return e.medium.Lock(hooksLock, 0) }
 
-// Log adds to the audit log. A log that cannot be written must not stop a boot or an update.
-func (e *Env) Log(entries ...audit.Entry) {
-	_ = e.locked(func() error { e.log(entries); return nil })
+// Log adds to the audit log, and reports whether it could. If not, that must not stop a boot or an update.
+func (e *Env) Log(entries ...audit.Entry) bool {
+	return e.locked(func() error { return e.log(entries) }) == nil
 }
 
-func (e *Env) log(entries []audit.Entry) {
+func (e *Env) log(entries []audit.Entry) error {
 	for i := range entries {
 		entries[i].By = e.Program
 	}
-	_ = audit.Append(e.medium, entries...)
+	return audit.Append(e.medium, entries...)
 }
 
 // ReadLog returns the audit log, oldest first.

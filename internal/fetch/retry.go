@@ -67,7 +67,7 @@ func (f *File) retry(ctx context.Context, attempt func() (progressed bool, err e
 			moves, retries = moves+1, retries-1
 			continue
 		case retries >= f.options.MaxRetries:
-			return fmt.Errorf("%w (gave up after %d retries; the same command resumes)", err, retries)
+			return fmt.Errorf("%w (gave up after %d retries; the next attempt resumes)", err, retries)
 		}
 		// The pooled connections share the link that has just failed.
 		f.client.CloseIdleConnections()

@@ -4,14 +4,11 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/superblock"
 )
 
@@ -69,7 +66,9 @@ func Mount(node, dir string) (unmount func(), err error) {
 			err = unix.Mount("", dir, "", unix.MS_BIND|unix.MS_REMOUNT|flags, "")
 		}
 	} else {
-		restore = protect(node)
+		if restore, err = protect(node, kind); err != nil {
+			return nil, err
+		}
 		for _, driver := range mountable[kind] {
 			// Without noload, an ext4 that was not unmounted cannot be mounted on a read-only device.
 			if err = unix.Mount(node, dir, driver, flags, map[string]string{"ext4": "noload"}[driver]); !errors.Is(err, unix.ENODEV) {
@@ -93,18 +92,27 @@ func Mount(node, dir string) (unmount func(), err error) {
 	return nil, fmt.Errorf("%s is %s, and does not mount: %w", node, kind, err)
 }
 
-// protect makes a device read-only, since even a read-only mount of ext4 may write.
-func protect(node string) (restore func()) {
+// protect refuses a volume that something else is using. It makes an ext4 read-only,
+// since even a read-only mount of that may write.
+func protect(node, kind string) (restore func(), err error) {
+	claim, err := os.OpenFile(node, os.O_RDONLY|os.O_EXCL, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer claim.Close()
+	if kind != superblock.Ext4 {
+		return func() {}, nil
+	}
 	file, err := os.Open(node)
 	if err != nil {
-		return func() {}
+		return nil, err
 	}
 	was, _ := unix.IoctlGetUint32(int(file.Fd()), unix.BLKROGET)
 	_ = unix.IoctlSetPointerInt(int(file.Fd()), unix.BLKROSET, 1)
 	return func() {
 		_ = unix.IoctlSetPointerInt(int(file.Fd()), unix.BLKROSET, int(was))
 		_ = file.Close()
-	}
+	}, nil
 }
 
 func mountPoint(node string) string {
@@ -115,49 +123,4 @@ func mountPoint(node string) string {
 		}
 	}
 	return ""
-}
-
-// Bundle is a file that says it is a bundle. Nothing that it says is trusted yet.
-type Bundle struct {
-	Path, Version string
-	Size          int64
-}
-
-// Find looks at the files in dir and in the folders directly in it, whatever their names.
-func Find(dir string) (bundles []Bundle) {
-	const mostFiles = 5000
-	seen := 0
-	_ = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
-		switch seen++; {
-		case seen > mostFiles:
-			return fs.SkipAll
-		case err != nil || entry.IsDir() && (strings.Count(path[len(dir):], "/") > 1 || path != dir && strings.ContainsAny(entry.Name()[:1], ".$")):
-			// Hidden folders hold what the user has thrown away.
-			return fs.SkipDir
-		case entry.Type().IsRegular():
-			if b, ok := look(path); ok {
-				bundles = append(bundles, b)
-			}
-		}
-		return nil
-	})
-	return bundles
-}
-
-func look(path string) (Bundle, bool) {
-	file, err := os.Open(path)
-	if err != nil {
-		return Bundle{}, false
-	}
-	defer file.Close()
-	b := Bundle{Path: path}
-	if info, err := file.Stat(); err == nil {
-		b.Size = info.Size()
-	}
-	head, err := manifest.Read(file)
-	if err == nil {
-		b.Version = head.Version
-	}
-	// One that is damaged is still a bundle, whose refusal the user should hear of.
-	return b, !errors.Is(err, manifest.ErrNotBundle) && b.Size > 16
 }

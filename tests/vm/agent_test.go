@@ -162,7 +162,7 @@ func TestHealthGateHooksAndAuditLog(t *testing.T) {
 
 	d.Run("twinctl reset --yes")
 	d.Reboot()
-	d.Want("until twinctl log | grep -q after_reset; do sleep 0.2; done; cat /data/hooks", "after_reset")
+	d.Want("until [ -s /data/hooks ]; do sleep 0.2; done; cat /data/hooks", "after_reset")
 	entries := wantLog(t, d, "twinboot install done 1.0, twinctl install refused 1.1, twinctl reset refused, "+
 		"twinctl install done 1.1, twinctl arm done 1.1, init try done 1.1, agent confirm done 1.1, "+
 		"twinctl install done 1.2, twinctl arm done 1.2, init try done 1.2, agent fault failed 1.2, init rollback done 1.2, agent hook done 1.2, "+

@@ -10,6 +10,8 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -25,6 +27,7 @@ import (
 type publisher struct {
 	dir, channel, notes string
 	rollout             int
+	serial              int64
 	signers             []crypto.Signer
 	trusted             keys.Set
 }
@@ -32,12 +35,19 @@ type publisher struct {
 func publishCommand() *cobra.Command {
 	var p publisher
 	var keyFiles, trustFiles []string
+	var rollout string
 	cmd := &cobra.Command{
 		Use:   "publish --key K --dir DIR F.twb...",
 		Short: "Add bundles and deltas to a folder for a static server, and sign its index", Args: cobra.MinimumNArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) (err error) {
-			if p.rollout < 0 || p.rollout > 100 || p.channel == "" {
-				return cli.Usagef("--rollout is a percentage from 0 to 100, and --channel needs a name")
+			if cmd.Flag("rollout").Changed {
+				// An integer flag would read 010 as octal.
+				if p.rollout, err = strconv.Atoi(strings.TrimSuffix(rollout, "%")); err != nil || p.rollout < 0 || p.rollout > 100 {
+					return cli.Usagef("--rollout cannot be %q: give a whole percentage from 0 to 100", rollout)
+				}
+			}
+			if p.channel == "" {
+				return cli.Usagef("--channel needs a name")
 			}
 			if p.signers, p.trusted, err = loadSignersAndTrust(keyFiles, trustFiles); err != nil {
 				return err
@@ -51,7 +61,8 @@ func publishCommand() *cobra.Command {
 	flags.StringVar(&p.dir, "dir", "", "`DIR` that is served")
 	flags.StringVar(&p.channel, "channel", "stable", "`NAME` of the channel")
 	flags.StringVar(&p.notes, "notes", "", "release notes, as `TEXT`")
-	flags.IntVar(&p.rollout, "rollout", 100, "`PERCENT` of devices that take it; publish again to change that")
+	flags.StringVar(&rollout, "rollout", "", "`PERCENT` of devices that take it (default: as last published, or 100)")
+	flags.Int64Var(&p.serial, "serial", 0, "least `NUMBER` for the index's serial, if devices have seen a higher one")
 	cli.Required(cmd, "key", "dir")
 	return cmd
 }
@@ -76,6 +87,9 @@ func (p publisher) publish(cmd *cobra.Command, bundles []string) error {
 		if err == nil && index.Serial == 0 {
 			err = errors.New("it is in the plain form, which nobody has signed: move it away")
 		}
+		if errors.Is(err, channel.ErrUnsigned) {
+			err = fmt.Errorf("%w: name the key that signed it with --trust", err)
+		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
@@ -89,7 +103,7 @@ func (p publisher) publish(cmd *cobra.Command, bundles []string) error {
 		lines = append(lines, fmt.Sprintf("published %s as %s on %s, for %d%% of %s", name, release.Version, p.channel, release.Rollout, release.Compatible))
 	}
 	// With the time in it, an index that is made anew is still newer than any that devices have seen.
-	index.Serial = max(index.Serial+1, time.Now().Unix())
+	index.Serial = max(index.Serial+1, time.Now().Unix(), p.serial)
 	signed, err := index.Sign(p.signers)
 	if err == nil {
 		err = atomicfile.Write(path, 0o644, signed)
