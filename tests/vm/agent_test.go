@@ -132,6 +132,10 @@ func TestStickThatAsksAndIsPulled(t *testing.T) {
 	d.Run("twinctl approve && sleep 2")
 	d.WantStatus("booted=A A=good:1.0 B=pending:1.1 tries=3")
 	wantLog(t, d, "agent install failed 1.1, agent install done 1.1, agent arm done 1.1")
+
+	// Switched off, an agent leaves alone the stick that this one has found.
+	d.Run(`printf 'api.socket = "/run/other.sock"\nusb.mode = "off"\n' >/run/off.toml; twinctl --config /run/off.toml agent >/run/off.log 2>&1 &`)
+	d.Want("until grep -qs 'must run' /run/off.log; do sleep 0.2; done; sleep 4; grep -c -e /dev/sd -e usb /run/off.log; true", "0")
 }
 
 func TestHealthGateHooksAndAuditLog(t *testing.T) {

@@ -59,11 +59,21 @@ func debianImage(t *testing.T, rebuilt bool) string {
 	return image
 }
 
+// passBothGates shows two gates in one trial, since a boot is slow. A veto keeps the first from confirming.
+func passBothGates(d *rig.Device) {
+	const attempts = "twinctl log | grep -c 'confirm.*refused'"
+	d.Want("sleep 4; "+attempts+"; true", "0")
+	d.Run("systemd-run --unit late sleep 1000 && until " + attempts + "; do sleep 1; done")
+	d.Run(`systemctl stop twinboot-agent && printf 'health.units = []\nhooks.before_confirm = []\n' >/run/no-checks.toml`)
+	d.Run("systemd-run twinctl --config /run/no-checks.toml agent && while twinctl status | grep -q pending; do sleep 1; done")
+}
+
 func TestDebianWithSystemd(t *testing.T) {
 	t.Parallel()
 	// systemd's debug shell is the way in, so that nothing more is added to the image.
 	d := rig.NewBlank(t, rig.AMD64, hurried(rig.Setup{
-		Config: "health.settle = \"2s\"\n", Direct: true, ImageFlags: []string{"--slot-size", "128M", "--data-size", "128M"},
+		Config: "health.settle = \"2s\"\nhealth.units = [\"late.service\"]\nhooks.before_confirm = [\"/bin/false\"]\n",
+		Direct: true, ImageFlags: []string{"--slot-size", "128M", "--data-size", "128M"},
 		Cmdline: `systemd.debug_shell=ttyS0 systemd.mask=serial-getty@ttyS0.service systemd.setenv="PROMPT_COMMAND=echo @@prompt"`,
 	}))
 	d.BuildInitramfs(d.Kernel, "initramfs", "--module", "virtio_pci", "--module", "virtio_blk")
@@ -72,13 +82,15 @@ func TestDebianWithSystemd(t *testing.T) {
 	d.BuildDisk()
 	slot := d.ReadPartition("twinboot-a")
 
-	boot := func(wantSlots string, last string) (identity string) {
+	boot := func(onTrial bool, wantSlots, last string) (identity string) {
 		d.PowerOn()
 		d.Expect("@@prompt")
 		d.Send(`stty -echo; echo @@"ready"; while read -r line; do (eval "$line") </dev/null 2>&1 | cat; echo "@@exit ${PIPESTATUS[0]}"; done`)
 		d.Ready()
 		d.Want("until [ -S /run/dbus/system_bus_socket ]; do sleep 1; done; systemctl is-system-running --wait || systemctl --failed", "running")
-		d.Run("while twinctl status | grep -q pending; do sleep 1; done")
+		if onTrial {
+			passBothGates(d)
+		}
 		d.Want("twinctl status | grep -E '^(booted|slot|degraded|warning)' | xargs", wantSlots)
 		identity = d.Run("cat /etc/machine-id; ssh-keyscan 127.0.0.1 2>/dev/null | sort")
 		d.Run(last)
@@ -90,10 +102,10 @@ func TestDebianWithSystemd(t *testing.T) {
 		rig.Host(t, "e2fsck", "-fn", data)
 		return identity
 	}
-	first := boot("booted: A slot A: good 1.0 slot B: empty", "true")
+	first := boot(false, "booted: A slot A: good 1.0 slot B: empty", "true")
 	d.Offline("install", "media/1.1.twb")
-	updated := boot("booted: B slot A: good 1.0 slot B: good 1.1", "twinctl mark-bad")
-	rolledBack := boot("booted: A slot A: good 1.0 slot B: bad 1.1", "true")
+	updated := boot(true, "booted: B slot A: good 1.0 slot B: good 1.1", "twinctl mark-bad")
+	rolledBack := boot(false, "booted: A slot A: good 1.0 slot B: bad 1.1", "true")
 	if !strings.Contains(first, "ssh-ed25519") || updated != first || rolledBack != first {
 		t.Errorf("the identity changed:\n%s\n\n%s\n\n%s", first, updated, rolledBack)
 	}
