@@ -11,14 +11,16 @@ LINT_VERSION := v2.15.0
 LINT         := build/tools/golangci-lint-$(LINT_VERSION)
 
 export CGO_ENABLED := 0
+# With one set of flags, the linter, the tests and the builds share what is compiled.
+export GOFLAGS += -trimpath -buildvcs=false
 export PATH := $(CURDIR)/build/tools:$(PATH):/usr/sbin:/sbin
 GO       := "$(CURDIR)/build/tools/go"
 INFO     := -X github.com/twinboot/twinboot/internal/buildinfo
-GO_BUILD := $(GO) build -trimpath -buildvcs=false -ldflags '-s -w $(INFO).version=$(VERSION) $(if $(SOURCE_DATE_EPOCH),$(INFO).seconds=$(SOURCE_DATE_EPOCH))'
+GO_BUILD := $(GO) build -ldflags '-s -w $(INFO).version=$(VERSION) $(if $(SOURCE_DATE_EPOCH),$(INFO).seconds=$(SOURCE_DATE_EPOCH))'
 SLOW     := /tests/vm
 
 $(V).SILENT:
-.PHONY: build host bin/demo demo demo-shell deps test lint test-unit test-vm bench clean
+.PHONY: build host bin/demo demo demo-shell deps test lint test-unit test-vm test-long bench clean
 
 build: host $(ARCHES:%=device-%) $(ARCHES:%=bin/%/rescue)
 
@@ -57,15 +59,20 @@ test: deps
 lint: deps $(LINT)
 	$(LINT) run ./...
 	shellcheck scripts/*.sh tests/bench/*.sh .ci/run
-	for arch in $(ARCHES); do GOARCH=$$arch $(GO) build -trimpath ./... || exit; done
+	for arch in $(ARCHES); do GOARCH=$$arch $(GO) build ./... || exit; done
 
 test-unit: deps-unit | build/tools/go
 	$(GO) test $$($(GO) list ./... | grep -v $(SLOW))
 
+# These would take `make test` past 25 minutes on two cores.
+LONG := PowerCuts|AtEveryWrite|Past4GiB|Debian|Demo$$/amd64|KernelUpdates/(on_amd64|on_arm$$)
+
 # RUN=TestName runs one scenario. Many wait on timers, so more run at once than there are cores.
-test-vm: deps host $(ARCHES:%=device-%) bin/arm64/rescue bin/demo
+test-vm: PICK = $(if $(RUN),-run '$(RUN)',-skip '$(LONG)')
+test-long: PICK = -run '$(LONG)'
+test-vm test-long: deps host $(ARCHES:%=device-%) bin/arm64/rescue bin/demo
 	GOARCH=arm64 $(GO_BUILD) -o bin/arm64/ ./tests/vm/probe ./update/client/example
-	$(GO) test -count=1 -timeout 40m -parallel $$(($$(nproc) + 1)) -v -run '$(RUN)' ./tests/vm
+	$(GO) test -count=1 -timeout 40m -parallel $$(($$(nproc) + 1)) -v $(PICK) ./tests/vm
 
 # BENCH=Boot picks one. They need root, for loop devices and mmdebstrap.
 BENCH ?= .
