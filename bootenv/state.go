@@ -93,6 +93,8 @@ type State struct {
 	LastFailure Failure
 	// Reset is zero unless a factory reset is under way.
 	Reset Reset
+
+	news loaderNews
 }
 
 // Factory is the state of a new device, with image confirmed in slot.

@@ -26,6 +26,7 @@ var (
 // Choose picks the slot to boot. If that is next.Pending, a try has been spent,
 // and the slot may boot only once next is stored.
 func (s State) Choose() (slot Slot, next State) {
+	s.news = loaderNews{}
 	switch {
 	case s.Pending == "":
 	case s.Slot(s.Pending).Status == Empty:
@@ -149,7 +150,7 @@ func (s State) Confirm(booted Slot) (State, error) {
 		return s, fmt.Errorf("%w: slot %s is %s, not on trial: run `twinctl mark-active booted` first if it should stay", ErrRefused, booted, status)
 	}
 	slot := s.slot(booted)
-	slot.Status, slot.Confirmed = Good, true
+	slot.Status, slot.Confirmed, s.news = Good, true, loaderNews{}
 	if booted == s.Active {
 		s = s.RaiseFloor(slot.Floor)
 	}

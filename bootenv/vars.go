@@ -42,7 +42,9 @@ func (s State) vars() map[string]string {
 }
 
 // Equal reports whether both states would be stored alike.
-func (s State) Equal(other State) bool { return maps.Equal(s.vars(), other.vars()) }
+func (s State) Equal(other State) bool {
+	return maps.Equal(s.vars(), other.vars()) && s.news == other.news
+}
 
 // storeIn writes the state over env's own variables, and keeps the rest.
 func (s State) storeIn(env map[string]string) {
@@ -60,8 +62,8 @@ func (s State) storeIn(env map[string]string) {
 // make a state. What else is missing or garbled takes its most cautious value.
 func parseState(env map[string]string) (State, error) {
 	get := func(name string) string { return strings.TrimSpace(env[prefix+name]) }
-	number := func(name string, bits int) uint64 {
-		n, err := strconv.ParseUint(get(name), 10, bits)
+	generation := func(name string) uint64 {
+		n, err := strconv.ParseUint(get(name), 10, 64)
 		if err != nil {
 			return 0
 		}
@@ -69,7 +71,7 @@ func parseState(env map[string]string) (State, error) {
 	}
 	s := State{
 		Active:     Slot(strings.ToUpper(get("active"))),
-		Generation: number("generation", 64),
+		Generation: generation("generation"),
 		Floor:      get("floor"),
 		Failed:     strings.FieldsFunc(get("failed"), func(r rune) bool { return r == ',' }),
 		Reset:      Reset{ResetPhase(get("reset")), strings.FieldsFunc(get("reset_keep"), func(r rune) bool { return r == ':' })},
@@ -83,14 +85,14 @@ func parseState(env map[string]string) (State, error) {
 		return State{}, fmt.Errorf("%sactive is %q, not A or B", prefix, get("active"))
 	}
 	if Slot(strings.ToUpper(get("pending"))) == s.Active.Other() {
-		s.Pending, s.Tries = s.Active.Other(), int(number("tries", 31))
+		s.Pending, s.Tries = s.Active.Other(), number(get("tries"), 10)
 	}
 	for name, slot := range map[string]Slot{"a_": A, "b_": B} {
 		state := SlotState{
 			Status:    Status(get(name + "state")),
 			Image:     Image{Version: get(name + "version"), Hash: get(name + "hash"), Floor: get(name + "floor")},
 			Confirmed: get(name+"confirmed") == "1",
-			Armed:     number(name+"armed", 64),
+			Armed:     generation(name + "armed"),
 		}
 		switch unset := state.Status == ""; {
 		case slot == s.Active && (unset || state.Status == Ready):

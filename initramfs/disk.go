@@ -12,6 +12,7 @@ import (
 
 	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/fwenv"
 )
 
 // settleTime is how long to wait for a fixed disk after a removable one, and for
@@ -41,7 +42,7 @@ func (b *boot) findDisk() (disk, error) {
 			found, err = pickDisk(disks, b.conf.Partitions, pin)
 		}
 		late := time.Since(start) >= b.conf.DiskTimeout.Duration
-		if doubtful := found.Removable && pin == "" || !found.has(b.conf.Partitions.Data); err == nil && doubtful && !late {
+		if doubtful := found.Removable && pin == "" || !found.hasAll(b.conf); err == nil && doubtful && !late {
 			if doubtSince.IsZero() {
 				doubtSince = time.Now()
 			}
@@ -54,6 +55,7 @@ func (b *boot) findDisk() (disk, error) {
 		}
 		if err == nil {
 			if b.info.Devices, err = found.devices(b.conf.Partitions); err == nil {
+				b.info.Devices.FwEnv = found.locate(b.conf.FwEnv)
 				return found, nil
 			}
 		}
@@ -71,7 +73,7 @@ func (b *boot) findDisk() (disk, error) {
 // pickDisk finds the one disk that may be the boot disk. A clone has the same
 // names and GUIDs, so only its place in the machine can tell it apart.
 func pickDisk(disks []disk, parts config.Partitions, pin string) (disk, error) {
-	onDisk := slices.DeleteFunc(parts.All(), config.Partition.IsPath)
+	onDisk := slices.DeleteFunc(parts.All(), func(ref config.Partition) bool { return ref == "" || ref.IsPath() })
 	if len(onDisk) == 0 {
 		return disk{}, nil
 	}
@@ -120,9 +122,26 @@ func (d disk) devices(parts config.Partitions) (devices bootinfo.Devices, err er
 		return filepath.Clean(path)
 	}
 	devices = bootinfo.Devices{Env: node(parts.Env), A: node(parts.A), B: node(parts.B), Data: node(parts.Data)}
-	if devices.A == devices.B || slices.Contains([]string{devices.A, devices.B}, devices.Env) ||
-		slices.Contains([]string{devices.A, devices.B, devices.Env}, devices.Data) {
+	nodes := slices.DeleteFunc(devices.Partitions().All(), func(node config.Partition) bool { return node == "" })
+	if len(slices.Compact(slices.Sorted(slices.Values(nodes)))) < len(nodes) {
 		err = errors.New("the configuration names one partition twice")
 	}
 	return devices, err
+}
+
+// locate stands in for udev's links by partition name.
+func (d disk) locate(locations []fwenv.Location) []fwenv.Location {
+	locations = slices.Clone(locations)
+	for i, l := range locations {
+		if name, ok := l.Partition(); ok && d.find(config.Partition(name)) != nil {
+			locations[i].Path = d.find(config.Partition(name)).Node
+		}
+	}
+	return locations
+}
+
+// hasAll reports whether those devices are there too that a boot can do without.
+func (d disk) hasAll(conf config.Config) bool {
+	return (conf.Partitions.Data == "" || d.has(conf.Partitions.Data)) &&
+		!slices.ContainsFunc(d.locate(conf.FwEnv), func(l fwenv.Location) bool { return l.IsDevice() && !d.has(config.Partition(l.Path)) })
 }

@@ -2,17 +2,17 @@ package initramfs
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/twinboot/twinboot/bootenv"
-	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/internal/devmapper"
 	"github.com/twinboot/twinboot/internal/envpart"
 )
@@ -24,10 +24,9 @@ const (
 	shutdownGrace = 15 * time.Second
 )
 
-// The guard's open files. It has no others, because the root that it started in is gone.
+// The guard's open files. The root that it started in is gone, so it reaches others only from its working directory, /dev.
 const (
 	guardLog = 3 + iota
-	guardEnv
 	guardWatchdog
 	guardMapper
 	guardData
@@ -41,18 +40,19 @@ type guard struct {
 	Slot                     bootenv.Slot
 	Trial                    bool
 	Deadline                 time.Duration
-	Watchdog, Verity, Loader bool
-	Marker                   bool
+	Watchdog, Verity, Marker bool
+	State                    envpart.Running
 
 	supervisor *supervisor
-	env        *envpart.Env
 	log        *os.File
 }
 
 // leaveGuard settles who has the watchdog, and starts the guard if one is needed.
 func (b *boot) leaveGuard(s *slot) {
-	g := guard{Slot: s.name, Trial: s.name == b.state.Pending, Deadline: b.conf.ConfirmDeadline.Duration, Verity: s.mapping != nil, Loader: b.env.Loader}
+	g := guard{Slot: s.name, Trial: s.name == b.state.Pending, Deadline: b.conf.ConfirmDeadline.Duration, Verity: s.mapping != nil, State: b.statePlace()}
+	g.State.DevDir, g.State.Dir = ".", filepath.Base(bootinfo.SpareDir)
 	b.armWatchdog()
+	b.info.Unguarded = !b.supervisor.withWatchdog(feed)
 	switch {
 	case b.conf.WatchdogHandover:
 		b.supervisor.handOver()
@@ -76,7 +76,6 @@ func (b *boot) startGuard(g guard, s *slot) error {
 	for i := range files {
 		files[i] = os.Stderr
 	}
-	files[guardEnv] = b.envFile
 	if log, err := os.OpenFile("/dev/kmsg", os.O_WRONLY, 0); err == nil {
 		files[guardLog] = log
 	}
@@ -95,7 +94,7 @@ func (b *boot) startGuard(g guard, s *slot) error {
 		return err
 	}
 	process, err := os.StartProcess("/init", []string{guardName, string(orders)}, &os.ProcAttr{
-		Files: files, Env: []string{"GOMAXPROCS=1", "GOGC=25"}, Sys: &syscall.SysProcAttr{Setsid: true},
+		Dir: "/dev", Files: files, Env: []string{"GOMAXPROCS=1", "GOGC=25"}, Sys: &syscall.SysProcAttr{Setsid: true},
 	})
 	if err == nil {
 		_ = os.WriteFile(fmt.Sprintf("/proc/%d/oom_score_adj", process.Pid), []byte("-1000"), 0)
@@ -107,12 +106,9 @@ func (b *boot) startGuard(g guard, s *slot) error {
 func runGuard(orders string) error {
 	signal.Ignore(syscall.SIGTERM, syscall.SIGHUP, syscall.SIGINT, syscall.SIGPIPE)
 	g := &guard{log: os.NewFile(guardLog, "kmsg")}
-	file, err := blockdev.FromFile(os.NewFile(guardEnv, "the state partition"))
-	if err := errors.Join(err, json.Unmarshal([]byte(orders), g)); err != nil {
+	if err := json.Unmarshal([]byte(orders), g); err != nil {
 		return err
 	}
-	g.env = envpart.New(file)
-	g.env.Loader, g.env.Program = g.Loader, "guard"
 	var watchdog *os.File
 	if g.Watchdog {
 		watchdog = os.NewFile(guardWatchdog, "watchdog")
@@ -141,8 +137,23 @@ func (g *guard) logf(level int, format string, args ...any) {
 	_, _ = fmt.Fprintf(g.log, "<%d>%s", level, logLine(format, args...))
 }
 
+// withState holds nothing open for longer than it must, or the system could not unmount it.
+func (g *guard) withState(flags int, use func(*envpart.Env) error) error {
+	env, err := g.State.Open(flags)
+	if err != nil {
+		return err
+	}
+	defer env.Close()
+	env.Program = "guard"
+	return use(env)
+}
+
 func (g *guard) watchTrial(age time.Duration) {
-	state, _, err := g.env.Load()
+	var state bootenv.State
+	err := g.withState(os.O_RDONLY, func(env *envpart.Env) (err error) {
+		state, _, err = env.Load()
+		return err
+	})
 	switch {
 	case err == nil && state.Status(g.Slot) == bootenv.Good && state.Active == g.Slot:
 		g.Trial, g.Watchdog = false, g.supervisor.disarm()
@@ -150,11 +161,14 @@ func (g *guard) watchTrial(age time.Duration) {
 	case g.Deadline > 0 && age >= g.Deadline:
 		cause := bootenv.Cause{Code: "deadline", Reason: fmt.Sprintf("it was not confirmed within %v", g.Deadline)}
 		g.logf(levelError, "slot %s: %s: rebooting", g.Slot, cause.Reason)
-		_, _ = g.env.Update(func(s bootenv.State) (bootenv.State, error) {
-			if s.Pending != g.Slot {
-				return s, nil // It has a better reason already.
-			}
-			return s.Record(g.Slot, cause), nil
+		_ = g.withState(os.O_RDWR, func(env *envpart.Env) error {
+			_, err := env.Update(func(s bootenv.State) (bootenv.State, error) {
+				if s.Pending != g.Slot {
+					return s, nil // It has a better reason already.
+				}
+				return s.Record(g.Slot, cause), nil
+			})
+			return err
 		})
 		g.restart()
 	}
@@ -163,7 +177,11 @@ func (g *guard) watchTrial(age time.Duration) {
 // reportCorruption reboots only once the state says so, so that it cannot loop.
 func (g *guard) reportCorruption() {
 	g.Verity = false
-	leave, err := condemn(g.env, g.Slot, "dm-verity found a block that differs from the signed image")
+	leave := false
+	err := g.withState(os.O_RDWR, func(env *envpart.Env) (err error) {
+		leave, err = condemn(env, g.Slot, "dm-verity found a block that differs from the signed image")
+		return err
+	})
 	switch {
 	case err != nil:
 		g.logf(levelError, "slot %s is corrupt, and runs on because that cannot be recorded: %v", g.Slot, err)

@@ -28,10 +28,10 @@ func (b *boot) kernelSwitch() kernelSwitch {
 	if _, entered := b.cmdline.value(uboot.EnteredWord); entered {
 		return nil
 	}
-	switch b.conf.Kernel {
-	case config.KernelKexec:
+	switch {
+	case b.conf.Kernel == config.KernelKexec:
 		return kexecSwitch{b}
-	case config.KernelLoader:
+	case b.conf.HasLoaderMarks():
 		loaded, _ := b.cmdline.value(uboot.LoadedWord)
 		return loaderSwitch{boot: b, loaded: bootenv.Slot(loaded), hint: b.env.Hint()}
 	}

@@ -39,13 +39,12 @@ type boot struct {
 	modules    *modules
 	supervisor *supervisor
 	env        *envpart.Env
-	envFile    *os.File
 	// kernel is nil if no other kernel is to run.
-	kernel      kernelSwitch
-	dataMounted bool
+	kernel kernelSwitch
 	// state is as it should be stored, even where storing it failed.
-	state bootenv.State
-	info  bootinfo.Info
+	state    bootenv.State
+	unstored bool
+	info     bootinfo.Info
 }
 
 // Main runs the boot, and never returns. Anywhere but as PID 1 of an initramfs,
@@ -120,6 +119,9 @@ func (b *boot) run() error {
 	}
 	if err := b.checkAfterShortBoots(slot); err != nil {
 		return err
+	}
+	if err := mountAt(bootinfo.Dir, bootinfo.SpareDir, "", "", unix.MS_BIND|unix.MS_REC); err != nil {
+		b.note("%v", err)
 	}
 	b.leaveGuard(slot)
 	err = b.switchRoot(slot)

@@ -15,7 +15,6 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/blockdev"
-	"github.com/twinboot/twinboot/internal/envpart"
 	"github.com/twinboot/twinboot/internal/mkext4"
 	"github.com/twinboot/twinboot/internal/record"
 	"github.com/twinboot/twinboot/overlay"
@@ -74,12 +73,13 @@ func (b *boot) prepareReset(plan overlay.Plan) error {
 		}
 		return b.env.Stash(kept)
 	}
-	kept, err := overlay.Gather(plan, slices.Concat(b.state.Reset.Keep, b.conf.Reset.Keep))
+	patterns := slices.Concat(b.state.Reset.Keep, b.conf.Reset.Keep)
+	kept, err := overlay.Gather(plan, patterns)
 	if err != nil && !errors.Is(err, overlay.ErrTooMuchToKeep) && !isWritable(plan.Data) {
 		b.note("factory reset: /data is damaged, and not all that should be kept can be read: %v", err)
 		err = nil
 	}
-	if err := cmp.Or(err, envpart.CheckStash(kept)); err != nil {
+	if err := cmp.Or(err, b.env.CheckStash(kept, patterns)); err != nil {
 		return err
 	}
 	return b.env.Stash(kept)

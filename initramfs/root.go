@@ -36,12 +36,17 @@ func (b *boot) assembleRoot(s *slot) error {
 	if other := b.state.Slot(s.name.Other()); other.Hash != "" || other.Status == bootenv.Empty {
 		plan.InUse = []string{plan.Image, other.Hash}
 	}
-	if b.state.Reset.Underway() {
+	switch {
+	case b.conf.Partitions.Data == "":
+		plan.MachineIDFile = filepath.Join(bootinfo.Dir, "machine-id")
+		_ = os.WriteFile(plan.MachineIDFile, []byte(b.env.MachineID()), 0o444)
+		defer func() { _ = b.env.SetMachineID(readLine(plan.MachineIDFile) + "\n") }()
+	case b.state.Reset.Underway():
 		plan.Data = b.resetData(plan)
-	} else {
+	default:
 		plan.Data = b.mountData()
 	}
-	b.dataMounted = plan.Data != ""
+	b.info.HasData = plan.Data != ""
 	if err := b.modules.load("overlay"); err != nil {
 		b.note("%v", err)
 	}
@@ -50,15 +55,15 @@ func (b *boot) assembleRoot(s *slot) error {
 	for _, note := range result.Notes {
 		b.note("%s", note)
 	}
-	b.info.Degraded, b.info.Uppers = result.Degraded || !isWritable(plan.Data), result.Uppers
+	b.info.Degraded, b.info.Uppers = result.Degraded || b.info.HasData && !isWritable(plan.Data), result.Uppers
+	if err == nil && b.conf.IsAdopted() {
+		b.furnishAdopted()
+	}
 	return err
 }
 
 func (b *boot) imageOf(s *slot) string {
-	if s.head != nil {
-		return s.head.Root().Hash.String()
-	}
-	return cmp.Or(b.state.Slot(s.name).Hash, "slot-"+string(s.name))
+	return cmp.Or(s.hash, b.state.Slot(s.name).Hash, "slot-"+string(s.name))
 }
 
 // publish records the boot, and the baked configuration, for twinctl.
@@ -75,7 +80,7 @@ func (b *boot) publish() error {
 			err = errors.Join(err, os.WriteFile(filepath.Join(bootinfo.Dir, entry.Name()), content, 0o600))
 		}
 	}
-	return errors.Join(err, listErr, mountAt(bootinfo.Dir, bootinfo.SpareDir, "", "", unix.MS_BIND|unix.MS_REC))
+	return errors.Join(err, listErr)
 }
 
 // switchRoot returns only if the slot's init could not be started. It does not use
@@ -91,7 +96,7 @@ func (b *boot) switchRoot(s *slot) error {
 	if b.info.Degraded {
 		how += ", degraded"
 	}
-	logf(levelNotice, "booting %s from slot %s (%s)", b.info.Version, s.name, how)
+	logf(levelNotice, "booting %s from slot %s (%s)", cmp.Or(b.info.Version, "another updater's image"), s.name, how)
 
 	for _, dir := range []string{"/dev", "/proc", "/sys", "/run"} {
 		target, err := inroot.Dir(newRoot).Path(dir)

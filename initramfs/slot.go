@@ -24,8 +24,9 @@ type slot struct {
 	mapping *devmapper.Device
 	// needsKernel is true if it must be entered through its own kernel.
 	needsKernel bool
-	// head is nil for a confirmed slot whose trailer is damaged.
+	// head and hash are unset for a confirmed slot whose trailer is damaged, and for one that another updater installed.
 	head *manifest.Head
+	hash string
 	// init is the path of its init program.
 	init string
 }
@@ -83,18 +84,23 @@ func (b *boot) identify(s *slot) (err error) {
 		return err
 	}
 	known := b.state.Slot(s.name)
-	t, err := trailer.Read(s.device)
-	if err != nil && s.name == b.state.Active && known.Status == bootenv.Good {
+	t, err := trailer.Read(b.env.WithTrailer(s.name, s.device))
+	switch {
+	case b.conf.IsAdopted() && known.Hash == "" && (err != nil || t.Head != nil):
+		return nil // Another updater has installed it, so any trailer is an older image's.
+	case err != nil && s.name == b.state.Active && known.Status == bootenv.Good:
 		b.note("slot %s: %v", s.name, err)
 		return nil
+	case err != nil:
+		return err
 	}
-	if err == nil {
-		s.head, err = t.Manifest()
+	if s.head, err = t.Manifest(); err != nil {
+		return err
 	}
-	if err == nil && known.Hash != "" && known.Hash != s.head.Root().Hash.String() && s.name != b.state.Active {
+	if s.hash = t.Image(s.head).Hash; known.Hash != "" && known.Hash != s.hash && s.name != b.state.Active {
 		return errors.New("it holds another image than the one that was installed")
 	}
-	return err
+	return nil
 }
 
 func (b *boot) mountSlot(s *slot) error {

@@ -33,7 +33,7 @@ func (b *boot) mapVerity(s *slot) error {
 	}
 	t, err := trailer.Read(s.device)
 	if err == nil {
-		s.head, err = t.Trusted(b.conf.Compatible, b.conf.Keys)
+		s.head, err = t.Trusted(b.conf.Compatible, b.conf.Keys.Set)
 	}
 	if err != nil {
 		return err
@@ -87,7 +87,7 @@ func (b *boot) checkAfterShortBoots(s *slot) error {
 		starts = nil
 	}
 	// Where boots cannot be counted, each one is suspect.
-	if b.dataMounted && atomicfile.Write(marker, 0o600, append(starts, '.')) == nil && !suspect {
+	if b.info.HasData && atomicfile.Write(marker, 0o600, append(starts, '.')) == nil && !suspect {
 		return nil
 	}
 	logf(levelNotice, "verifying all of slot %s, since recent boots may have been cut short", s.name)

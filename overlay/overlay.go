@@ -19,6 +19,8 @@ import (
 type Plan struct {
 	// Slot and Data are mounted. Data is empty if the partition cannot be used.
 	Slot, Data string
+	// MachineIDFile is set on a board that has no data partition at all. The id is read from it, or made there.
+	MachineIDFile string
 	// Memory is where to mount a tmpfs, if one is needed. Root is where the result goes.
 	Memory, Root string
 
@@ -51,7 +53,7 @@ type assembly struct {
 // Assemble mounts the root. Trouble with the data partition degrades the result,
 // and is no error, because it is not the slot's fault.
 func Assemble(plan Plan) (Result, error) {
-	a := &assembly{Plan: plan, Result: Result{Degraded: plan.Data == "", Uppers: map[string]string{}}}
+	a := &assembly{Plan: plan, Result: Result{Degraded: plan.Data == "" && plan.MachineIDFile == "", Uppers: map[string]string{}}}
 	if err := os.MkdirAll(a.Root, 0o755); err != nil {
 		return a.Result, err
 	}

@@ -158,10 +158,12 @@ func (a *assembly) bindData() error {
 
 // setMachineID shows the device's own id in /etc, whatever the image was built with.
 func (a *assembly) setMachineID() error {
-	if a.Data == "" {
+	saved := a.MachineIDFile
+	if a.Data != "" {
+		saved = filepath.Join(a.Data, machineIDFile)
+	} else if saved == "" {
 		return nil
 	}
-	saved := filepath.Join(a.Data, machineIDFile)
 	id, err := os.ReadFile(saved)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err

@@ -12,36 +12,49 @@ import (
 	"strings"
 )
 
-// A copy of a redundant environment starts with a CRC-32 of its data and a counter.
-const envHeaderSize = 5
-
-// EnvCopy is one copy of a redundant environment.
+// EnvCopy is one copy of an environment. It starts with a CRC-32 of its data, and if it is one of two, a counter.
 type EnvCopy struct {
 	Vars map[string]string
 	// Counter goes up by one with each write, and wraps.
 	Counter uint8
+	// Single is true if the environment is not redundant, and so has no counter.
+	Single bool
 }
 
-// ParseEnvCopy decodes a whole copy, padding included.
-func ParseEnvCopy(raw []byte) (EnvCopy, error) {
-	if len(raw) <= envHeaderSize || binary.LittleEndian.Uint32(raw) != crc32.ChecksumIEEE(raw[envHeaderSize:]) {
+func (e EnvCopy) headerSize() int {
+	if e.Single {
+		return crc32.Size
+	}
+	return crc32.Size + 1
+}
+
+// ParseEnvCopy decodes a whole copy of a redundant environment, padding included.
+func ParseEnvCopy(raw []byte) (EnvCopy, error) { return EnvCopy{}.parse(raw) }
+
+// ParseSingleEnv is ParseEnvCopy for an environment that has one copy.
+func ParseSingleEnv(raw []byte) (EnvCopy, error) { return EnvCopy{Single: true}.parse(raw) }
+
+func (e EnvCopy) parse(raw []byte) (EnvCopy, error) {
+	if len(raw) <= e.headerSize() || binary.LittleEndian.Uint32(raw) != crc32.ChecksumIEEE(raw[e.headerSize():]) {
 		return EnvCopy{}, errors.New("bad checksum")
 	}
-	env := EnvCopy{Vars: map[string]string{}, Counter: raw[4]}
-	for entry := range bytes.SplitSeq(raw[envHeaderSize:], []byte{0}) {
+	if e.Vars = map[string]string{}; !e.Single {
+		e.Counter = raw[crc32.Size]
+	}
+	for entry := range bytes.SplitSeq(raw[e.headerSize():], []byte{0}) {
 		if len(entry) == 0 {
 			break
 		}
 		if name, value, ok := strings.Cut(string(entry), "="); ok {
-			env.Vars[name] = value
+			e.Vars[name] = value
 		}
 	}
-	return env, nil
+	return e, nil
 }
 
 // Marshal encodes the copy in size bytes.
 func (e EnvCopy) Marshal(size int) ([]byte, error) {
-	raw := make([]byte, envHeaderSize, size)
+	raw := make([]byte, e.headerSize(), max(size, e.headerSize()))
 	for _, name := range slices.Sorted(maps.Keys(e.Vars)) {
 		if strings.ContainsAny(name, "=\x00") || strings.ContainsRune(e.Vars[name], 0) {
 			return nil, fmt.Errorf("variable %q cannot be stored in an environment", name)
@@ -51,9 +64,10 @@ func (e EnvCopy) Marshal(size int) ([]byte, error) {
 	if len(raw) >= size {
 		return nil, fmt.Errorf("the environment needs %d bytes and has %d: delete variables with fw_setenv", len(raw)+1, size)
 	}
-	raw = raw[:size]
-	raw[4] = e.Counter
-	binary.LittleEndian.PutUint32(raw, crc32.ChecksumIEEE(raw[envHeaderSize:]))
+	if raw = raw[:size]; !e.Single {
+		raw[crc32.Size] = e.Counter
+	}
+	binary.LittleEndian.PutUint32(raw, crc32.ChecksumIEEE(raw[e.headerSize():]))
 	return raw, nil
 }
 

@@ -35,6 +35,8 @@ type Script struct {
 	Cmdline string
 	// Loader, if set, has the script load kernels from the slots.
 	Loader *Loader
+	// Strux, if set, is for a disk in that layout.
+	Strux *Strux
 }
 
 // Loader says where the script finds the slots and their marks.
@@ -57,7 +59,12 @@ func (s Script) Text() (string, error) {
 	if s.Loader != nil {
 		lines = append(lines, s.trySlots()...)
 	}
-	lines = append(lines, s.boot("", "${distro_bootpart}", "/"), "sleep 5; reset")
+	if s.Strux != nil {
+		lines = append(lines, s.bootStrux()...)
+	} else {
+		lines = append(lines, s.boot("", "${distro_bootpart}", "/"))
+	}
+	lines = append(lines, "sleep 5; reset")
 	return strings.Join(lines, "\n") + "\n", nil
 }
 
@@ -118,6 +125,10 @@ func (s Script) Image() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	return scriptImage(s.Arch, text), nil
+}
+
+func scriptImage(arch, text string) []byte {
 	const magic, osLinux, typeScript = 0x27051956, 5, 6
 	be := binary.BigEndian
 	// A script is the one file of a multi-file image: its length, a zero, then its text.
@@ -126,8 +137,8 @@ func (s Script) Image() ([]byte, error) {
 	be.PutUint32(header[0:], magic)
 	be.PutUint32(header[12:], uint32(len(body)))
 	be.PutUint32(header[24:], crc32.ChecksumIEEE(body))
-	header[28], header[29], header[30] = osLinux, map[string]byte{"arm": 2, "arm64": 22, "amd64": 24, "riscv64": 26}[s.Arch], typeScript
+	header[28], header[29], header[30] = osLinux, map[string]byte{"arm": 2, "arm64": 22, "amd64": 24, "riscv64": 26}[arch], typeScript
 	copy(header[32:], "twinboot")
 	be.PutUint32(header[4:], crc32.ChecksumIEEE(header))
-	return slices.Concat(header, body), nil
+	return slices.Concat(header, body)
 }

@@ -1,6 +1,7 @@
 package update
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/twinboot/twinboot/internal/text"
@@ -10,11 +11,16 @@ import (
 
 // admit applies the device's policy to a trusted manifest.
 func (in *installation) admit() error {
-	head, root := in.reader.Head, in.reader.Root()
-	running, capacity := in.state.Slot(in.booted(in.state)), trailer.Capacity(in.target.Size())
+	head, root, booted := in.head, in.head.Root(), in.booted(in.state)
+	running, capacity, compatible := in.state.Slot(booted), trailer.Capacity(in.target.Size()), in.baked.Compatible
+	system, _ := in.struxSystem(booted)
+	if _, isStrux := in.parcel.(*struxParcel); isStrux {
+		compatible = cmp.Or(system.BSP, compatible)
+	}
+	running.Version = cmp.Or(running.Version, system.Version)
 	switch {
-	case head.Compatible != in.baked.Compatible:
-		return fmt.Errorf("the bundle is for %q, and this device is %q: use a bundle made for it", head.Compatible, in.baked.Compatible)
+	case head.Compatible != compatible:
+		return fmt.Errorf("the bundle is for %q, and this device is %q: use a bundle made for it", head.Compatible, compatible)
 	case root.Size > capacity:
 		return fmt.Errorf("the image is too large: it has %s, and the slot holds %s: make it smaller", text.Size(root.Size), text.Size(capacity))
 	case in.state.BelowFloor(head.Version):
@@ -25,7 +31,7 @@ func (in *installation) admit() error {
 		return fmt.Errorf("the image in version %s failed before on this device: use --force to try it again", head.Version)
 	case in.Unattended && version.Compare(head.Version, in.state.Newest()) <= 0:
 		return fmt.Errorf("version %s is not newer than the %s that is installed already", head.Version, in.state.Newest())
-	case root.Base != nil && running.Hash != "" && running.Hash != root.Base.Hash.String():
+	case root.Base != nil && running.Hash != "" && in.readTrailer(booted).StruxHash == "" && running.Hash != root.Base.Hash.String():
 		return fmt.Errorf("this delta needs version %s (image %.12s), and the device runs %s (image %.12s): use the full bundle",
 			root.Base.Version, root.Base.Hash, running.Version, running.Hash)
 	}

@@ -11,8 +11,8 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
-	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -51,7 +51,7 @@ type Device struct {
 	// configErr is set if the slot's own configuration is unusable.
 	configErr error
 	// slotKeys are the keys that it lists, if any.
-	slotKeys keys.Set
+	slotKeys keys.Ring
 
 	// boot and bootDir are zero for a disk.
 	boot          bootinfo.Info
@@ -60,7 +60,8 @@ type Device struct {
 
 	env      *envpart.Env
 	openSlot func(slot bootenv.Slot, flags int) (s blockdev.Device, release func(), err error)
-	file     *blockdev.File
+	// disk is zero for a running device.
+	disk parttable.Disk
 }
 
 // Open opens a device. The caller must close it.
@@ -79,8 +80,6 @@ func Open(options Options) (*Device, error) {
 		}
 		return nil, errors.Join(err, d.Close())
 	}
-	// A disk may be opened without its configuration.
-	d.env.Loader = d.baked.Kernel == config.KernelLoader || options.Disk != "" && d.env.Hint().Valid()
 	d.env.Program = cmp.Or(options.Program, "twinctl")
 	return d, nil
 }
@@ -89,11 +88,14 @@ func Open(options Options) (*Device, error) {
 func (d *Device) AgentSettings() config.Agent { return d.config.Agent }
 
 // Close releases the device.
-func (d *Device) Close() error {
-	if d.file == nil {
-		return nil
+func (d *Device) Close() (err error) {
+	if d.env != nil {
+		err = d.env.Close()
 	}
-	return d.file.Close()
+	if d.disk.File != nil {
+		err = errors.Join(err, d.disk.Close())
+	}
+	return err
 }
 
 func (d *Device) openRunning(options Options, flags int) error {
@@ -126,12 +128,16 @@ func (d *Device) openRunning(options Options, flags int) error {
 
 	d.openSlot = func(slot bootenv.Slot, flags int) (blockdev.Device, func(), error) {
 		file, err := blockdev.Open(string(info.Devices.Partitions().Slot(slot)), flags)
-		return file, func() { _ = file.Close() }, err
+		return d.env.WithTrailer(slot, file), func() { _ = file.Close() }, err
 	}
-	if d.file, err = blockdev.Open(info.Devices.Env, flags); err != nil {
+	state := envpart.Running{Board: d.baked.Board, Tries: d.config.Tries, Devices: info.Devices, Dir: dir, DevDir: "/dev", ToolsLock: "/var/lock/fw_printenv.lock"}
+	if d.env, err = state.Open(flags); err != nil {
 		return err
 	}
-	d.env = envpart.New(d.file)
+	if info.HasData {
+		dir = path.Join("/data", bootinfo.DataDir)
+	}
+	d.env.KeepRecordsIn(dir)
 	return nil
 }
 
@@ -142,47 +148,59 @@ func (d *Device) openDisk(options Options, flags int) (err error) {
 			return err
 		}
 	}
-	d.config = config.File{Config: d.baked}
+	exclusive := 0
 	if !options.ReadOnly {
 		// If this is the disk that the machine runs from, its active slot may not be the booted one.
-		flags |= os.O_EXCL
+		exclusive = os.O_EXCL
 	}
-	if d.file, err = blockdev.Open(options.Disk, flags); errors.Is(err, syscall.EBUSY) {
+	if d.disk.File, err = blockdev.Open(options.Disk, flags|exclusive); errors.Is(err, syscall.EBUSY) {
 		return fmt.Errorf("%w: %s is mounted, or another install is using it", bootenv.ErrBusy, options.Disk)
 	} else if err != nil {
 		return err
 	}
-	table, err := parttable.Read(d.file, d.file.SectorSize())
-	if err != nil {
+	if d.disk.Table, err = parttable.Read(d.disk, d.disk.SectorSize()); err != nil {
 		return fmt.Errorf("%s: %w: use a disk made by `twinboot image`", options.Disk, err)
 	}
-	parts, err := findPartitions(d.file, table, d.baked.Partitions)
+	if err = d.openPartitions(flags); errors.Is(err, parttable.ErrNoPartition) {
+		err = fmt.Errorf("%w: use a disk made by `twinboot image`, or give its --config", err)
+	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", options.Disk, err)
 	}
-	d.openSlot = func(slot bootenv.Slot, _ int) (blockdev.Device, func(), error) {
-		return parts[d.baked.Partitions.Slot(slot)], func() {}, nil
-	}
-	d.env = envpart.New(parts[d.baked.Partitions.Env])
-	d.kernelRelease = d.env.FactoryKernel()
+	d.config, d.kernelRelease = config.File{Config: d.baked}, d.env.FactoryKernel()
 	return nil
 }
 
-func findPartitions(disk *blockdev.File, table []parttable.Partition, refs config.Partitions) (map[config.Partition]*blockdev.File, error) {
-	parts := map[config.Partition]*blockdev.File{}
-	for _, ref := range []config.Partition{refs.Env, refs.A, refs.B} {
-		i := slices.IndexFunc(table, func(p parttable.Partition) bool { return p.Is(ref.OnDisk()) })
-		if i < 0 {
-			return nil, fmt.Errorf("it has no partition %q: use a disk made by `twinboot image`, or give its --config", ref)
-		}
-		part, err := disk.Part(table[i].Start, table[i].Size)
-		if err != nil {
-			return nil, fmt.Errorf("partition %q: the disk is cut short: %w", ref, err)
-		}
-		// No partition may answer to two names.
-		parts[ref], table = part, slices.Delete(table, i, i+1)
+func (d *Device) openPartitions(flags int) (err error) {
+	has := func(ref config.Partition) bool {
+		_, found := d.disk.Find(ref.OnDisk())
+		return found
 	}
-	return parts, nil
+	// Strux's layout is known by its names, as twinboot's own is.
+	if asStrux := d.baked.Under(config.ContractStrux); d.baked.Partitions == config.Default().Partitions && !has(d.baked.Partitions.A) && has(asStrux.Partitions.A) {
+		d.baked = asStrux
+	}
+	taken := map[int]bool{}
+	for _, ref := range d.baked.Partitions.All() {
+		if p, found := d.disk.Find(ref.OnDisk()); found && taken[p.Number] {
+			return fmt.Errorf("the configuration names partition %d twice", p.Number)
+		} else if found {
+			taken[p.Number] = true
+		}
+	}
+	if d.env, err = envpart.OpenDisk(d.disk, d.baked, flags); err != nil {
+		return err
+	}
+	slots := map[bootenv.Slot]blockdev.Device{}
+	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
+		part, err := d.disk.Open(d.baked.Partitions.Slot(slot).OnDisk())
+		if err != nil {
+			return err
+		}
+		slots[slot] = d.env.WithTrailer(slot, part)
+	}
+	d.openSlot = func(slot bootenv.Slot, _ int) (blockdev.Device, func(), error) { return slots[slot], func() {}, nil }
+	return nil
 }
 
 func (d *Device) booted(state bootenv.State) bootenv.Slot {

@@ -1,7 +1,9 @@
 package update
 
 import (
+	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -13,6 +15,7 @@ import (
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/slotwriter"
+	"github.com/twinboot/twinboot/internal/strux"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
 
@@ -47,6 +50,8 @@ type Installed struct {
 	Fetched int64 `json:"fetched"`
 	Reused  int64 `json:"reused"`
 	Written int64 `json:"written"`
+	// Warning is set if the boot state is kept in a way that a power cut could harm.
+	Warning string `json:"warning,omitempty"`
 }
 
 // Install writes a bundle to the slot that is not booted, and arms it. If source
@@ -72,12 +77,25 @@ type installation struct {
 
 	source io.Reader
 	// file is set if the source is a regular file.
-	file   io.ReaderAt
-	reader *bundle.Reader
+	file *io.SectionReader
+	// head, and the key that signed it, are set once the bundle is trusted.
+	head   *manifest.Head
+	key    []byte
+	parcel parcel
 	chain  trailer.Chain
 
 	announced   Progress
 	announcedAt time.Time
+}
+
+// A parcel is the rest of a bundle, in either format.
+type parcel interface {
+	// prepare checks all that can be checked before the first write.
+	prepare(ctx context.Context) error
+	// write writes the images, and completes the job's trailer.
+	write(ctx context.Context, job *slotwriter.Job) error
+	// traffic tells how many bytes were read of the bundle, and how many the device had.
+	traffic() (fetched, reused int64)
 }
 
 // An opener is called only once the device is known to be ready.
@@ -93,10 +111,7 @@ func (d *Device) examine(ctx context.Context, options InstallOptions, open opene
 	if err != nil {
 		d.logFailure(ctx, in.entry(), err)
 	}
-	if in.reader == nil {
-		return nil, err
-	}
-	return in.reader.Head, err
+	return in.head, err
 }
 
 func (d *Device) install(ctx context.Context, options InstallOptions, open opener) (result Installed, err error) {
@@ -134,17 +149,16 @@ func (in *installation) run(ctx context.Context, open opener) (Installed, error)
 	if err := in.runHook(ctx, "before_install", in.entry()); err != nil {
 		return Installed{}, err
 	}
-	from, err := in.prepare(ctx)
-	if err != nil {
+	if err := in.parcel.prepare(ctx); err != nil {
 		return Installed{}, err
 	}
-	result, err := in.write(ctx, from)
-	result.Fetched, result.Reused = in.reader.Size(), in.reader.FromBase()
+	result, err := in.write(ctx)
+	if _, warnings, _ := in.load(); len(warnings) > 0 {
+		result.Warning = warnings[len(warnings)-1]
+	}
+	result.Fetched, result.Reused = in.parcel.traffic()
 	if counter, ok := in.source.(interface{ Fetched() int64 }); ok {
 		result.Fetched = counter.Fetched()
-	}
-	if from.Plan != nil {
-		result.Reused = from.Plan.Reuse
 	}
 	return result, err
 }
@@ -161,6 +175,7 @@ func (in *installation) openSlots(targetFlags int) (err error) {
 		return device, err
 	}
 	if in.running, err = open(in.booted(in.state), os.O_RDONLY); err == nil {
+		in.running = trailer.AsSigned(in.running)
 		in.target, err = open(in.booted(in.state).Other(), targetFlags)
 	}
 	return err
@@ -172,7 +187,7 @@ func (in *installation) close() {
 	}
 }
 
-// readHead sets reader if the bundle is trusted, and fails unless it is admitted too.
+// readHead sets head if the bundle is trusted, and fails unless it is admitted too.
 func (in *installation) readHead(ctx context.Context, open opener) error {
 	trusted, chain, err := in.trustedKeys(in.state)
 	if err != nil {
@@ -182,16 +197,26 @@ func (in *installation) readHead(ctx context.Context, open opener) error {
 		return err
 	}
 	in.file, in.chain = asFile(in.source), chain
-	var reader *bundle.Reader
-	err = interruptibly(ctx, func() (err error) {
-		reader, err = bundle.NewReader(in.source, bundle.Trust{Keys: trusted, Hash: in.BundleHash, HashSuffices: in.config.TrustBundleHash && !in.Unattended})
+	magic := make([]byte, len(strux.Magic))
+	err = interruptibly(ctx, func() error {
+		n, err := io.ReadFull(in.source, magic)
+		if magic = magic[:n]; errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+			return nil
+		}
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	in.reader = reader
-	if _, err := reader.SignedBy(chain.Follow(in.baked.Keys)); err != nil && in.baked.Verity {
+	read := in.readOwnHead
+	if string(magic) == strux.Magic {
+		read = in.readStruxHead
+	}
+	trust := bundle.Trust{Keys: trusted, Hash: in.BundleHash, HashSuffices: in.config.TrustBundleHash && !in.Unattended}
+	if err := read(ctx, io.MultiReader(bytes.NewReader(magic), in.source), trust); err != nil {
+		return err
+	}
+	if _, err := in.head.SignedBy(chain.Follow(in.baked.Keys.Set)); err != nil && in.baked.Verity {
 		return fmt.Errorf("with a verified root, init would not boot this: %w", err)
 	}
 	if err := in.admit(); err != nil {
@@ -201,25 +226,30 @@ func (in *installation) readHead(ctx context.Context, open opener) error {
 }
 
 // write fills the target, and arms it in one state write.
-func (in *installation) write(ctx context.Context, from bundle.ExtractOptions) (result Installed, err error) {
-	booted, size := in.booted(in.state), in.reader.Root().Size
-	result = Installed{Slot: booted.Other(), Version: in.reader.Version, Tries: in.config.Tries}
-	result.Written, err = slotwriter.Job{
-		Slot: in.target, Bundle: in.reader, Base: from.Base, Plan: from.Plan, WithTree: in.baked.Verity,
-		Trailer: trailer.Trailer{Chain: in.chain, Generation: in.state.Generation + 1, Floor: in.state.Floor},
-		Vacate: func() error {
-			_, err := in.env.Update(func(s bootenv.State) (bootenv.State, error) { return s.Vacate(booted) })
-			return err
-		},
-		Writing:  func(done int64) { in.report("writing", done, size) },
-		Checking: func(done int64) { in.report("verifying", done, size) },
-	}.Run(ctx)
-	if err != nil {
+func (in *installation) write(ctx context.Context) (result Installed, err error) {
+	booted := in.booted(in.state)
+	result = Installed{Slot: booted.Other(), Version: in.head.Version, Tries: in.config.Tries}
+	job := &slotwriter.Job{
+		Slot: in.target, Label: in.baked.Label(result.Slot),
+		Trailer: trailer.Trailer{Head: in.head.Raw, Chain: in.chain, Generation: in.state.Generation + 1, Floor: in.state.Floor, StruxKeys: in.ownStruxKeys(booted)},
+	}
+	job.Checking = func(done, size int64) { in.report("verifying", done, size) }
+	err = job.Start(in.head.Root().Size, func() error {
+		_, err := in.env.Update(func(s bootenv.State) (bootenv.State, error) { return s.Vacate(booted) })
+		return err
+	})
+	if err == nil {
+		err = in.parcel.write(ctx, job)
+	}
+	if err == nil {
+		err = job.Finish()
+	}
+	if result.Written = job.Written; err != nil {
 		return result, err
 	}
 	in.env.Log(in.entry())
 	_, err = in.env.Update(func(s bootenv.State) (bootenv.State, error) {
-		s, err := s.Fill(result.Slot, trailer.Image(in.reader.Head))
+		s, err := s.Fill(result.Slot, job.Trailer.Image(in.head))
 		if err != nil {
 			return s, err
 		}

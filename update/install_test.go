@@ -80,7 +80,7 @@ func newBench(t *testing.T) *bench {
 		b.parts[name] = tracedPart{testkit.NewMemory(size), name, b}
 	}
 	conf := config.Default()
-	conf.Compatible, conf.Keys = "bench", publicKeys("first")
+	conf.Compatible, conf.Keys = "bench", keys.Ring{Set: publicKeys("first")}
 	b.Device = &Device{
 		baked: conf, config: config.File{Config: conf}, boot: bootinfo.Info{Slot: bootenv.A}, env: envpart.New(b.parts["env"]),
 		openSlot: func(slot bootenv.Slot, _ int) (blockdev.Device, func(), error) {

@@ -33,11 +33,11 @@ func (d *Device) logFailure(ctx context.Context, e audit.Entry, err error) {
 // entry describes an install, as far as it has come.
 func (in *installation) entry() audit.Entry {
 	e := audit.Entry{Event: audit.Install, Outcome: audit.Done, Source: in.Source}
-	if in.reader != nil {
-		e.Slot, e.Version = string(in.booted(in.state).Other()), in.reader.Version
-		e.BundleHash, e.ImageHash = in.reader.Hash.String(), in.reader.Root().Hash.String()
-		if in.reader.Key != nil {
-			e.Key = keys.ID(in.reader.Key)
+	if in.head != nil {
+		e.Slot, e.Version = string(in.booted(in.state).Other()), in.head.Version
+		e.BundleHash, e.ImageHash = in.head.Hash.String(), in.head.Root().Hash.String()
+		if in.key != nil {
+			e.Key = keys.ID(in.key)
 		}
 	}
 	return e

@@ -106,7 +106,10 @@ func (d *Device) markVerified(ctx context.Context, target Target, change transit
 	}
 	next, err := change(state, slot)
 	if idle := state.Active.Other(); err == nil && (next.Active == idle || next.Pending == idle) {
-		err = d.verifySlot(ctx, idle, state.Slot(idle).Hash)
+		// What another updater installed cannot be verified, which a trial can do without.
+		if known := state.Slot(idle); !d.baked.IsAdopted() || known.Hash != "" || !known.Confirmed || next.Active == idle {
+			err = d.verifySlot(ctx, idle, known.Hash)
+		}
 	}
 	if err != nil {
 		return slot, err
@@ -128,15 +131,15 @@ func (d *Device) verifySlot(ctx context.Context, slot bootenv.Slot, hash string)
 		}
 		head, err := t.Manifest()
 		if hash == "" || d.baked.Verity {
-			head, err = t.Trusted(d.baked.Compatible, d.baked.Keys)
+			head, err = t.Trusted(d.baked.Compatible, d.baked.Keys.Set)
 		}
 		if err != nil {
 			return err
 		}
-		if hash != "" && hash != head.Root().Hash.String() {
+		if hash != "" && hash != t.Image(head).Hash {
 			return errors.New("it holds another image than the one that was installed")
 		}
-		return trailer.CheckImage(ctx, device, head.Root(), d.baked.Verity, func(int64) {})
+		return trailer.CheckImage(ctx, trailer.AsSigned(device), head.Root(), d.baked.Verity, func(int64) {})
 	}
 	if err := check(); err != nil && ctx.Err() == nil {
 		return fmt.Errorf("%w: slot %s does not verify: %s: install a bundle again", bootenv.ErrRefused, slot, err.Error())

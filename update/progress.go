@@ -5,6 +5,9 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/strux"
 )
 
 // Progress tells how far an install is. Fields are only ever added.
@@ -30,15 +33,22 @@ func (d *Device) Announce(p Progress) {
 	if d.bootDir == "" {
 		return
 	}
-	content, _ := json.Marshal(p)
-	draft, err := os.CreateTemp(d.bootDir, "."+progressFile)
+	replaceJSON(filepath.Join(d.bootDir, progressFile), p)
+	if d.baked.Contract == config.ContractStrux && os.MkdirAll(filepath.Dir(strux.ProgressFile), 0o755) == nil {
+		replaceJSON(strux.ProgressFile, struxProgress(p, d.boot.Slot.Other()))
+	}
+}
+
+func replaceJSON(path string, value any) {
+	content, _ := json.Marshal(value)
+	draft, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path))
 	if err != nil {
 		return
 	}
 	defer os.Remove(draft.Name())
 	defer draft.Close()
 	if _, err := draft.Write(append(content, '\n')); err == nil && draft.Chmod(0o644) == nil {
-		_ = os.Rename(draft.Name(), filepath.Join(d.bootDir, progressFile))
+		_ = os.Rename(draft.Name(), path)
 	}
 }
 
@@ -49,7 +59,7 @@ func (d *Device) Announced() (p Progress, ok bool) {
 }
 
 func (in *installation) report(phase string, done, total int64) {
-	p := Progress{Phase: phase, Done: done, Total: total, Version: in.reader.Version, Source: in.Source}
+	p := Progress{Phase: phase, Done: done, Total: total, Version: in.head.Version, Source: in.Source}
 	if in.Progress != nil {
 		in.Progress(p)
 	}

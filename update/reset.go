@@ -13,7 +13,6 @@ import (
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/bootinfo"
-	"github.com/twinboot/twinboot/internal/envpart"
 	"github.com/twinboot/twinboot/overlay"
 )
 
@@ -25,6 +24,9 @@ func (d *Device) Reset(ctx context.Context) (keep []string, err error) {
 			d.logFailure(ctx, audit.Entry{Event: audit.Reset}, err)
 		}
 	}()
+	if d.baked.Partitions.Data == "" {
+		return nil, fmt.Errorf("%w: this board has no data partition, and the one that holds its boot files is never erased", bootenv.ErrRefused)
+	}
 	if err := d.runHook(ctx, "before_reset", audit.Entry{}); err != nil {
 		return nil, err
 	}
@@ -39,7 +41,7 @@ func (d *Device) Reset(ctx context.Context) (keep []string, err error) {
 			if d.boot.Degraded && !errors.Is(err, overlay.ErrTooMuchToKeep) {
 				err = nil // A reset is how a damaged partition is repaired.
 			}
-			if err := cmp.Or(err, envpart.CheckStash(kept)); err != nil {
+			if err := cmp.Or(err, d.env.CheckStash(kept, keep)); err != nil {
 				return s, fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
 			}
 		}

@@ -13,42 +13,75 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/fetch"
+	"github.com/twinboot/twinboot/internal/slotwriter"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
 
-// prepare checks all that can be checked before the first write, and says what the image is made from.
-func (in *installation) prepare(ctx context.Context) (from bundle.ExtractOptions, err error) {
-	remote, _ := in.source.(*fetch.File)
+// An ownParcel is a bundle in twinboot's format.
+type ownParcel struct {
+	*installation
+	reader *bundle.Reader
+	// from says what the image is made from.
+	from bundle.ExtractOptions
+}
+
+func (in *installation) readOwnHead(ctx context.Context, source io.Reader, trust bundle.Trust) error {
+	p := &ownParcel{installation: in}
+	err := interruptibly(ctx, func() (err error) {
+		p.reader, err = bundle.NewReader(source, trust)
+		return err
+	})
+	if err == nil {
+		in.head, in.key, in.parcel = p.reader.Head, p.reader.Key, p
+	}
+	return err
+}
+
+func (p *ownParcel) prepare(ctx context.Context) (err error) {
+	remote, _ := p.source.(*fetch.File)
 	if remote != nil {
-		if remote.ExpectSize(in.reader.Size()); remote.Size() >= 0 {
-			if err := in.reader.CheckSize(remote.Size()); err != nil {
-				return from, err
+		if remote.ExpectSize(p.reader.Size()); remote.Size() >= 0 {
+			if err := p.reader.CheckSize(remote.Size()); err != nil {
+				return err
 			}
 		}
 	}
-	if err := interruptibly(ctx, in.reader.ReadIndex); err != nil {
-		return from, err
+	if err := interruptibly(ctx, p.reader.ReadIndex); err != nil {
+		return err
 	}
-	if in.file != nil {
-		in.report("checking", 0, in.reader.Size())
-		if err := in.reader.CheckFile(ctx, in.file); err != nil {
-			return from, err
+	if p.file != nil {
+		p.report("checking", 0, p.reader.Size())
+		if err := p.reader.CheckFile(ctx, p.file); err != nil {
+			return err
 		}
 	}
-	base := in.reader.Root().Base
+	base := p.reader.Root().Base
 	if base != nil {
-		if from.Base, err = in.checkBase(ctx, base); err != nil {
-			return from, err
+		if p.from.Base, err = p.checkBase(ctx, base); err != nil {
+			return err
 		}
 	}
 	if remote != nil && remote.Ranged() {
-		stock := bundle.Stock{Target: imageIn(in.target), Spare: spareMemory()}
+		stock := bundle.Stock{Target: imageIn(p.target), Spare: spareMemory()}
 		if base == nil {
-			stock.Running = imageIn(in.running)
+			stock.Running = imageIn(p.running)
 		}
-		from.Plan, err = in.reader.Plan(ctx, remote, stock, func(done, total int64) { in.report("scanning", done, total) })
+		p.from.Plan, err = p.reader.Plan(ctx, remote, stock, func(done, total int64) { p.report("scanning", done, total) })
 	}
-	return from, err
+	return err
+}
+
+func (p *ownParcel) write(ctx context.Context, job *slotwriter.Job) error {
+	p.from.Progress = func(done int64) { p.report("writing", done, p.reader.Root().Size) }
+	_, err := job.Write(ctx, p.target, slotwriter.FromBundle(p.reader, p.from), p.baked.Verity)
+	return err
+}
+
+func (p *ownParcel) traffic() (fetched, reused int64) {
+	if p.from.Plan != nil {
+		return p.reader.Size(), p.from.Plan.Reuse
+	}
+	return p.reader.Size(), p.reader.FromBase()
 }
 
 // checkBase reads the running image whole, so that one that has rotted does not cost the other slot.
@@ -73,7 +106,7 @@ func spareMemory() int64 {
 }
 
 // asFile returns the unread part of a regular file, and nil for a stream.
-func asFile(source io.Reader) io.ReaderAt {
+func asFile(source io.Reader) *io.SectionReader {
 	file, ok := source.(*os.File)
 	if !ok {
 		return nil

@@ -67,6 +67,11 @@ func (d *Device) Status() (Status, error) {
 	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
 		status.Slots[slot] = SlotStatus{state.Status(slot), state.Slot(slot).Version, state.Slot(slot).Hash, string(partitions.Slot(slot))}
 	}
+	if booted := status.Slots[status.Booted]; booted.Version == "" {
+		system, _ := d.struxSystem(status.Booted)
+		booted.Version = system.Version
+		status.Slots[status.Booted] = booted
+	}
 	if f := state.LastFailure; f.Reason != "" {
 		status.LastFailure = &Failure{f.Slot, f.Version, f.Code, f.Reason}
 	}

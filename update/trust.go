@@ -1,6 +1,7 @@
 package update
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -25,7 +26,7 @@ func (d *Device) readTrailer(slot bootenv.Slot) trailer.Trailer {
 
 // trustedKeys returns the keys in force, and the signed changes that lead to them.
 func (d *Device) trustedKeys(state bootenv.State) (keys.Set, trailer.Chain, error) {
-	if len(d.baked.Keys) == 0 {
+	if d.baked.Keys.IsEmpty() {
 		return nil, nil, errors.New("no keys to trust: give the device's twinboot.toml with --config")
 	}
 	booted := d.booted(state)
@@ -37,18 +38,20 @@ func (d *Device) trustedKeys(state bootenv.State) (keys.Set, trailer.Chain, erro
 	switch {
 	case len(later) > len(chain):
 		// Going back to an older slot does not bring its retired keys back.
-		return later.Follow(d.baked.Keys), later, nil
+		return later.Follow(d.baked.Keys.Set), later, nil
 	case d.config.SetsKeys:
-		return d.config.Keys, chain, nil
+		return d.config.Keys.Set, chain, nil
 	}
-	return chain.Follow(d.baked.Keys), chain, nil
+	return chain.Follow(d.baked.Keys.Set), chain, nil
 }
 
 // checkCanUpdate keeps a trial from being confirmed if it could take no further update.
 func (d *Device) checkCanUpdate(booted bootenv.Slot) error {
-	err := d.configErr
-	if err == nil && d.slotKeys != nil {
-		if head, _ := d.readTrailer(booted).Manifest(); head != nil && !d.slotKeys.Equal(head.Keys) {
+	_, err := d.struxSystem(booted)
+	if err = cmp.Or(d.configErr, err); err == nil && !d.slotKeys.IsEmpty() {
+		// A Strux bundle has no place for them.
+		t := d.readTrailer(booted)
+		if head, _ := t.Manifest(); head != nil && t.StruxHash == "" && !d.slotKeys.Equal(head.Keys) {
 			err = fmt.Errorf("%s lists keys that the bundle's manifest does not, so a later image could undo the change", config.Path)
 		}
 	}

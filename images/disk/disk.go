@@ -5,28 +5,24 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
 	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/twinboot/twinboot/bootenv"
-	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/initramfs/archive"
+	"github.com/twinboot/twinboot/internal/anybundle"
 	"github.com/twinboot/twinboot/internal/arch"
 	"github.com/twinboot/twinboot/internal/atomicfile"
-	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/config"
-	"github.com/twinboot/twinboot/internal/envpart"
 	"github.com/twinboot/twinboot/internal/kernelimage"
-	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/mkext4"
-	"github.com/twinboot/twinboot/internal/slotwriter"
+	"github.com/twinboot/twinboot/internal/parttable"
 	"github.com/twinboot/twinboot/internal/text"
-	"github.com/twinboot/twinboot/internal/trailer"
 	"github.com/twinboot/twinboot/uboot"
 )
 
@@ -45,6 +41,10 @@ type Options struct {
 	SectorSize int64
 	// MBR replaces the GPT, for a boot ROM that needs one.
 	MBR bool
+	// Layout is "twinboot" or "strux". If empty, it follows the configuration's contract.
+	Layout string
+	// Counter is "u-boot" for a script that counts the tries in the Strux layout, and else "init" or empty.
+	Counter string
 	// Warn, if set, hears of what may be a mistake.
 	Warn func(string)
 }
@@ -54,7 +54,7 @@ func Build(ctx context.Context, path string, o Options) error {
 	if err := o.Check(); err != nil {
 		return err
 	}
-	conf, err := config.Load(o.Config)
+	conf, err := o.loadConfig()
 	if err != nil {
 		return err
 	}
@@ -70,44 +70,53 @@ func Build(ctx context.Context, path string, o Options) error {
 		return err
 	}
 	defer source.Close()
-	reader, err := bundle.NewReader(source, bundle.Trust{Keys: conf.Keys})
+	first, err := anybundle.Open(source, conf.Keys)
 	if err != nil {
 		return fmt.Errorf("%s: %w", o.Bundle, err)
 	}
-	if err := o.admit(reader, conf, release); err != nil {
+	if err := o.admit(first, conf, release); err != nil {
 		return fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
 	}
-	l := newLayout(o, fatSize(files, o.SectorSize))
-	if o.MBR && (o.SectorSize != 512 || l.size > 2<<40) {
-		return errors.New("an MBR disk has sectors of 512 bytes, and at most 2 TiB")
+	plan := o.ownLayout
+	if conf.Contract == config.ContractStrux {
+		plan = o.struxLayout
 	}
-	script := uboot.Script{Arch: o.Arch, Cmdline: o.cmdline()}
-	if conf.Kernel == config.KernelLoader {
-		script.Loader = l.loader()
-	}
-	scriptImage, err := script.Image()
+	l, err := plan(conf, files)
 	if err != nil {
 		return err
 	}
-	files = append(files, bootFile{uboot.ScriptFile, scriptImage})
-
-	return atomicfile.Create(path, 0o644, func(file *os.File) error {
-		if err := file.Truncate(l.size); err != nil {
+	return atomicfile.Create(path, 0o644, func(file *os.File) (err error) {
+		if err := cmp.Or(file.Truncate(l.size), l.writeTable(file)); err != nil {
 			return err
 		}
-		if err := l.writeTable(file, conf.Partitions); err != nil {
+		disk := parttable.Disk{Table: l.table()}
+		if disk.File, err = blockdev.FromFile(file); err != nil {
 			return err
 		}
-		if err := writeFAT(file, l.parts[partBoot], o.SectorSize, files); err != nil {
+		if err := l.writeFAT(disk); err != nil {
 			return fmt.Errorf("boot partition: %w", err)
 		}
-		parts, err := l.open(file)
-		if err != nil {
-			return err
-		}
-		return fill(ctx, parts, conf, reader, release)
+		return fill(ctx, disk, conf, first, release)
 	})
 }
+
+func (o Options) loadConfig() (config.Config, error) {
+	conf, err := config.Load(o.Config)
+	switch layout := cmp.Or(o.Layout, conf.Contract); {
+	case err != nil:
+	case conf.SharesEnvironment():
+		err = fmt.Errorf("%s has contract = %q, which is for a board that has its disk and bootloader already: a new disk needs none, or \"strux\"", o.Config, conf.Contract)
+	case layout == config.ContractStrux && !conf.IsAdopted() && !conf.Verity:
+		conf = conf.Under(layout)
+	case layout != conf.Contract:
+		err = fmt.Errorf("the layout is %s, and %s is not written for that", layout, o.Config)
+	case o.Counter == counterUBoot && layout != config.ContractStrux:
+		err = errors.New("U-Boot counts tries only in the strux layout")
+	}
+	return conf, err
+}
+
+const counterUBoot = "u-boot"
 
 // Check reports a mistake in the options that are not files.
 func (o Options) Check() error {
@@ -117,6 +126,10 @@ func (o Options) Check() error {
 		return fmt.Errorf("the sector size is %d: use 512 or 4096", o.SectorSize)
 	case o.DataSize < mkext4.MinSize || o.DataSize > limit:
 		return fmt.Errorf("the data size is %s: use %s to %s", text.Size(o.DataSize), text.Size(mkext4.MinSize), text.Size(limit))
+	case !slices.Contains([]string{"", config.ContractOwn, config.ContractStrux}, o.Layout):
+		return fmt.Errorf("the layout is %q: use twinboot or strux", o.Layout)
+	case !slices.Contains([]string{"", "init", counterUBoot}, o.Counter):
+		return fmt.Errorf("the counter is %q: use init or u-boot", o.Counter)
 	case o.SlotSize <= 0 || o.SlotSize > limit:
 		return fmt.Errorf("the slot size is %s: use the size of the largest image that you will ship", text.Size(o.SlotSize))
 	}
@@ -139,7 +152,10 @@ func (o Options) matchInitramfs(conf config.Config) (config.Config, error) {
 	if len(conf.Filesystems) == 0 {
 		conf.Filesystems = baked.Filesystems
 	}
-	if !reflect.DeepEqual(conf.Board, baked.Board) || !conf.Keys.Equal(baked.Keys) {
+	if conf.Contract != baked.Contract {
+		return conf, fmt.Errorf("%s was built for another layout: put contract = %q into %s, and build it again", o.Initramfs, conf.Contract, o.Config)
+	}
+	if !reflect.DeepEqual(conf.Board, baked.Board) || !conf.Keys.Equal(baked.Keys.Set) || !reflect.DeepEqual(conf.Keys.Strux, baked.Keys.Strux) {
 		return conf, fmt.Errorf("%s was built with other keys or board settings than %s has: build it again", o.Initramfs, o.Config)
 	}
 	return conf, nil
@@ -151,7 +167,7 @@ func (o Options) warn(message string) {
 	}
 }
 
-func (o Options) admit(reader *bundle.Reader, conf config.Config, kernelRelease string) error {
+func (o Options) admit(reader anybundle.Bundle, conf config.Config, kernelRelease string) error {
 	switch root := reader.Root(); {
 	case reader.Compatible != conf.Compatible:
 		return fmt.Errorf("the bundle is for %q, and the configuration for %q", reader.Compatible, conf.Compatible)
@@ -159,6 +175,10 @@ func (o Options) admit(reader *bundle.Reader, conf config.Config, kernelRelease 
 		return fmt.Errorf("the bundle is a delta: use the full bundle of version %s", reader.Version)
 	case root.Size > o.SlotSize:
 		return fmt.Errorf("the image is too large: it has %s, and the slot holds %s: raise --slot-size", text.Size(root.Size), text.Size(o.SlotSize))
+	case reader.Strux != nil && conf.Verity:
+		return errors.New("a verified root needs a bundle in twinboot's format")
+	case reader.Strux != nil:
+		return nil
 	case root.Contents == nil:
 		o.warn("the bundle's image is not ext4, squashfs or erofs, so this disk will not boot")
 		return nil
@@ -204,36 +224,4 @@ func (o Options) cmdline() string {
 		words += "console=tty0 console=ttyS0,115200 "
 	}
 	return strings.TrimSpace(words + o.Cmdline)
-}
-
-func fill(ctx context.Context, parts [partCount]*blockdev.File, conf config.Config, reader *bundle.Reader, kernelRelease string) error {
-	// Some tools flash an image without its holes, so zeros that matter are written out.
-	if err := errors.Join(writeZeros(parts[partEnv], envpart.Size), writeZeros(parts[partA], trailer.TreeOffset(reader.Root().Size)), trailer.Trailer{}.Write(parts[partB])); err != nil {
-		return err
-	}
-	quiet := func(int64) {}
-	job := slotwriter.Job{Slot: parts[partA], Bundle: reader, WithTree: conf.Verity, Vacate: func() error { return nil }, Writing: quiet, Checking: quiet}
-	if _, err := job.Run(ctx); err != nil {
-		return err
-	}
-	state := bootenv.Factory(bootenv.A, trailer.Image(reader.Head))
-	state.Generation = 1
-	var uuid [16]byte
-	_, _ = rand.Read(uuid[:])
-	env := envpart.New(parts[partEnv])
-	env.Loader, env.Program = conf.Kernel == config.KernelLoader, "twinboot"
-	entry := audit.About(state, bootenv.A, audit.Install, audit.Done, "")
-	entry.Source, entry.BundleHash, entry.Key = "factory", reader.Hash.String(), keys.ID(reader.Key)
-	env.Log(entry)
-	return errors.Join(env.Replace(state), env.SetFactoryKernel(kernelRelease), mkext4.Format(parts[partData], uuid, "twinboot-data"))
-}
-
-func writeZeros(part *blockdev.File, size int64) error {
-	zeros := make([]byte, mebibyte)
-	for offset := int64(0); offset < size; offset += mebibyte {
-		if _, err := part.WriteAt(zeros[:min(mebibyte, size-offset)], offset); err != nil {
-			return err
-		}
-	}
-	return nil
 }

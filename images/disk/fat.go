@@ -3,12 +3,18 @@ package disk
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"os"
+	"path"
+	"slices"
+	"strings"
 
 	"github.com/diskfs/go-diskfs/backend/file"
 	"github.com/diskfs/go-diskfs/filesystem/fat32"
 
 	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/fat"
+	"github.com/twinboot/twinboot/internal/parttable"
 )
 
 type bootFile struct {
@@ -17,8 +23,8 @@ type bootFile struct {
 }
 
 // fatSize picks a size with room to spare, at which go-diskfs makes a valid FAT32.
-func fatSize(files []bootFile, sectorSize int64) int64 {
-	size := int64(48 * mebibyte)
+func fatSize(files []bootFile, least, sectorSize int64) int64 {
+	size := max(48*mebibyte, blockdev.RoundUp(least, mebibyte))
 	var used int64
 	for _, f := range files {
 		used += int64(len(f.content))
@@ -44,16 +50,24 @@ func fatGeometry(size, sectorSize int64) (clusters, clusterSize int64, valid boo
 	return clusters, clusterSize, clusters >= leastClusters && tableSectors*sectorSize/4 >= clusters+2
 }
 
-func writeFAT(disk *os.File, part span, sectorSize int64, files []bootFile) error {
-	fat, err := fat32.Create(file.New(disk, false), part.size, part.start, sectorSize, "TWINBOOT", false)
+func (l *layout) writeFAT(disk parttable.Disk) error {
+	p := l.parts[slices.IndexFunc(l.parts, func(p part) bool { return p.files != nil })]
+	volume, err := fat32.Create(file.New(disk.OS(), false), p.size, p.start, l.sectorSize, fmt.Sprintf("%.11s", strings.TrimSuffix(strings.ToUpper(string(p.name)), "-BOOT")), false)
 	if err != nil {
 		return err
 	}
-	clusters, clusterSize, _ := fatGeometry(part.size, sectorSize)
+	clusters, clusterSize, _ := fatGeometry(p.size, l.sectorSize)
 	free := clusters - 1 // The root directory has one.
-	for _, f := range files {
+	dir := path.Dir(p.files[len(p.files)-1].name)
+	if dir != "." {
+		free--
+		if err := volume.Mkdir("/" + dir); err != nil {
+			return err
+		}
+	}
+	for _, f := range p.files {
 		free -= blockdev.RoundUp(int64(len(f.content)), clusterSize) / clusterSize
-		out, err := fat.OpenFile("/"+f.name, os.O_CREATE|os.O_RDWR)
+		out, err := volume.OpenFile("/"+f.name, os.O_CREATE|os.O_RDWR)
 		if err != nil {
 			return err
 		}
@@ -66,9 +80,16 @@ func writeFAT(disk *os.File, part span, sectorSize int64, files []bootFile) erro
 	// The library leaves the count of free clusters unset, in the FSInfo sector and its backup.
 	const freeCountOffset = 488
 	for _, sector := range []int64{1, 7} {
-		if _, err := disk.WriteAt(binary.LittleEndian.AppendUint32(nil, uint32(free)), part.start+sector*sectorSize+freeCountOffset); err != nil {
+		if _, err := disk.WriteAt(binary.LittleEndian.AppendUint32(nil, uint32(free)), p.start+sector*l.sectorSize+freeCountOffset); err != nil {
 			return err
 		}
 	}
-	return nil
+	if dir == "." {
+		return nil
+	}
+	written, err := fat.Open(blockdev.Window(disk, p.start, p.size))
+	if err != nil {
+		return err
+	}
+	return written.MendParent(dir)
 }

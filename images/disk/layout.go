@@ -1,69 +1,136 @@
 package disk
 
 import (
-	"os"
+	"cmp"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
 
 	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/envpart"
+	"github.com/twinboot/twinboot/internal/parttable"
+	"github.com/twinboot/twinboot/internal/text"
 	"github.com/twinboot/twinboot/internal/trailer"
 	"github.com/twinboot/twinboot/uboot"
 )
 
 const mebibyte = 1 << 20
 
-// The partitions, in their order on the disk. Data is last, so that it can grow.
-const (
-	partBoot = iota
-	partEnv
-	partA
-	partB
-	partData
-	partCount
-)
-
 type span struct{ start, size int64 }
 
+// A part is a partition to be.
+type part struct {
+	span
+	// ref is how the configuration names it, and name what the GPT calls it.
+	ref, name config.Partition
+	number    int
+	// files is set for the FAT partition that the bootloader reads.
+	files []bootFile
+}
+
 type layout struct {
-	parts            [partCount]span
+	parts            []part
 	size, sectorSize int64
 	mbr              bool
 }
 
-func newLayout(o Options, bootSize int64) layout {
-	l, slot := layout{size: mebibyte, sectorSize: o.SectorSize, mbr: o.MBR}, trailer.Room(o.SlotSize)
-	for i, size := range [partCount]int64{bootSize, envpart.Size, slot, slot, o.DataSize} {
-		if l.isLogical(i) {
-			l.size += mebibyte
+// mbrPrimaries is how many partitions an MBR has entries for, beside the extended one.
+const mbrPrimaries = 3
+
+func (o Options) newLayout() *layout {
+	return &layout{size: 2 * mebibyte, sectorSize: o.SectorSize, mbr: o.MBR}
+}
+
+// add appends a partition, before the last MiB, which has the backup GPT.
+func (l *layout) add(ref, defaultName config.Partition, size int64) *part {
+	p := part{ref: ref, name: defaultName, number: len(l.parts) + 1}
+	if l.mbr && len(l.parts) >= mbrPrimaries {
+		// A logical partition has its own table one MiB before it.
+		l.size, p.number = l.size+mebibyte, p.number+1
+	}
+	if _, err := strconv.Atoi(ref.OnDisk()); err != nil && ref != "" && !ref.IsPath() {
+		p.name = ref
+	}
+	p.span = span{l.size - mebibyte, blockdev.RoundUp(size, mebibyte)}
+	l.size, l.parts = l.size+p.size, append(l.parts, p)
+	return &l.parts[len(l.parts)-1]
+}
+
+func (l *layout) table() (table []parttable.Partition) {
+	for _, p := range l.parts {
+		if l.mbr {
+			p.name = ""
 		}
-		l.parts[i] = span{l.size, blockdev.RoundUp(size, mebibyte)}
-		l.size += l.parts[i].size
+		table = append(table, parttable.Partition{Number: p.number, Name: string(p.name), Start: p.start, Size: p.size})
 	}
-	l.size += mebibyte // The backup GPT.
-	return l
+	return table
 }
 
-// isLogical is true of the partitions that an MBR has no entry left for.
-func (l layout) isLogical(part int) bool { return l.mbr && part >= partB }
-
-func (l layout) number(part int) int {
-	if l.isLogical(part) {
-		return part + 2
+// check fails unless the configuration will find each partition. keys has the setting of each that it names.
+func (l *layout) check(keys ...string) error {
+	if l.mbr && (l.sectorSize != 512 || l.size > 2<<40) {
+		return errors.New("an MBR disk has sectors of 512 bytes, and at most 2 TiB")
 	}
-	return part + 1
+	var wrong config.Partition
+	var needed []string
+	for i, entry := range l.table() {
+		if ref := l.parts[i].ref; ref != "" {
+			if needed = append(needed, fmt.Sprintf("%s = %d", keys[len(needed)], entry.Number)); !entry.Is(ref.OnDisk()) {
+				wrong = cmp.Or(wrong, ref)
+			}
+		}
+	}
+	if wrong != "" {
+		return fmt.Errorf("the configuration has partition %q, and this disk needs [partitions] %s", wrong, strings.Join(needed, ", "))
+	}
+	return nil
 }
 
-func (l layout) loader() *uboot.Loader {
-	env := l.parts[partEnv].start
-	return &uboot.Loader{
-		PartitionA: l.number(partA), PartitionB: l.number(partB),
-		HintSector: (env + envpart.HintOffset) / l.sectorSize, OnceSector: (env + envpart.OnceOffset) / l.sectorSize,
+// ownLayout has the data partition last, so that it can grow.
+func (o Options) ownLayout(conf config.Config, files []bootFile) (*layout, error) {
+	l, refs, names := o.newLayout(), conf.Partitions, config.Default().Partitions
+	l.add("", "twinboot-boot", fatSize(files, 0, o.SectorSize))
+	env := l.add(refs.Env, names.Env, envpart.Size).start
+	a, b := l.add(refs.A, names.A, trailer.Room(o.SlotSize)).number, l.add(refs.B, names.B, trailer.Room(o.SlotSize)).number
+	l.add(refs.Data, names.Data, o.DataSize)
+
+	script := uboot.Script{Arch: o.Arch, Cmdline: o.cmdline()}
+	if conf.HasLoaderMarks() {
+		script.Loader = &uboot.Loader{
+			PartitionA: a, PartitionB: b, HintSector: (env + envpart.HintOffset) / l.sectorSize, OnceSector: (env + envpart.OnceOffset) / l.sectorSize,
+		}
 	}
+	image, err := script.Image()
+	l.parts[0].files = append(files, bootFile{uboot.ScriptFile, image})
+	return l, cmp.Or(err, l.check("env", "a", "b", "data"))
 }
 
-func (l layout) open(file *os.File) (parts [partCount]*blockdev.File, err error) {
-	whole, err := blockdev.FromFile(file)
-	for i := 0; i < partCount && err == nil; i++ {
-		parts[i], err = whole.Part(l.parts[i].start, l.parts[i].size)
+// struxLayout gives the data size to the FAT partition, unless the configuration names a further one for /data.
+func (o Options) struxLayout(conf config.Config, files []bootFile) (*layout, error) {
+	const largestFAT = 8 << 30
+	l, refs, names, leastFAT := o.newLayout(), conf.Partitions, conf.Under(config.ContractStrux).Partitions, o.DataSize
+	if refs.Data != "" {
+		leastFAT = 0
 	}
-	return parts, err
+	switch {
+	case o.MBR || conf.Kernel == config.KernelLoader:
+		return nil, errors.New(`the strux layout has a GPT, and its script loads one kernel: leave out --mbr, and use kernel = "shared" or "kexec"`)
+	case leastFAT > largestFAT:
+		return nil, fmt.Errorf("strux-data can have at most %s: for more room, name a further partition with partitions.data", text.Size(largestFAT))
+	}
+	a, b := l.add(refs.A, names.A, o.SlotSize).name, l.add(refs.B, names.B, o.SlotSize).name
+	fat := l.add(refs.Env, names.Env, fatSize(files, leastFAT, o.SectorSize))
+	script := uboot.Script{Arch: o.Arch, Cmdline: o.cmdline(), Strux: &uboot.Strux{Counts: o.Counter == counterUBoot, A: string(a), B: string(b), Data: string(fat.name)}}
+	image, err := script.Image()
+	fat.files = []bootFile{{uboot.ScriptFile, script.Forwarder()}}
+	// The store fills in the report, but cannot make a file with a long name.
+	for _, f := range append(files, bootFile{uboot.ScriptFile, image}, bootFile{"update-state.json", []byte("\n")}) {
+		fat.files = append(fat.files, bootFile{uboot.StruxDir[1:] + f.name, f.content})
+	}
+	if refs.Data != "" {
+		l.add(refs.Data, config.Default().Partitions.Data, o.DataSize)
+	}
+	return l, cmp.Or(err, l.check("a", "b", "env", "data"))
 }

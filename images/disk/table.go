@@ -4,43 +4,32 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"os"
-	"strconv"
 
 	"github.com/diskfs/go-diskfs/partition/gpt"
-
-	"github.com/twinboot/twinboot/internal/config"
 )
 
-func (l layout) writeTable(file *os.File, configured config.Partitions) error {
-	names := append([]config.Partition{"twinboot-boot"}, config.Default().Partitions.All()...)
-	for i, ref := range configured.All() {
-		switch number, err := strconv.Atoi(ref.OnDisk()); {
-		case err != nil && !ref.IsPath() && !l.mbr:
-			names[i+1] = ref
-		case number != l.number(i+1):
-			return fmt.Errorf("the configuration has partition %q, and this disk needs [partitions] env = %d, a = %d, b = %d, data = %d",
-				ref, l.number(partEnv), l.number(partA), l.number(partB), l.number(partData))
-		}
-	}
+func (l *layout) writeTable(file *os.File) error {
 	if l.mbr {
 		return l.writeMBR(file)
 	}
 	const legacyBootable = 1 << 2
 	table := gpt.Table{LogicalSectorSize: int(l.sectorSize), PhysicalSectorSize: int(l.sectorSize), ProtectiveMBR: true}
-	for i, part := range l.parts {
-		table.Partitions = append(table.Partitions, &gpt.Partition{
-			Index: i + 1, Name: string(names[i]), Type: gpt.LinuxFilesystem,
-			Start: uint64(part.start / l.sectorSize), End: uint64((part.start+part.size)/l.sectorSize - 1), Size: uint64(part.size),
-		})
+	for _, p := range l.parts {
+		entry := &gpt.Partition{
+			Index: p.number, Name: string(p.name), Type: gpt.LinuxFilesystem,
+			Start: uint64(p.start / l.sectorSize), End: uint64((p.start+p.size)/l.sectorSize - 1), Size: uint64(p.size),
+		}
+		if p.files != nil {
+			entry.Type, entry.Attributes = gpt.MicrosoftBasicData, legacyBootable
+		}
+		table.Partitions = append(table.Partitions, entry)
 	}
-	table.Partitions[partBoot].Type, table.Partitions[partBoot].Attributes = gpt.MicrosoftBasicData, legacyBootable
 	return table.Write(file, l.size)
 }
 
 // writeMBR does without go-diskfs, which has no logical partitions.
-func (l layout) writeMBR(file *os.File) error {
+func (l *layout) writeMBR(file *os.File) error {
 	const typeFAT32, typeLinux, typeExtended = 0x0c, 0x83, 0x05
 	type entry struct {
 		kind byte
@@ -62,12 +51,15 @@ func (l layout) writeMBR(file *os.File) error {
 		_, err := file.WriteAt(sector, offset)
 		return err
 	}
-	// Each logical partition has its own table one MiB before it.
-	b, data := l.parts[partB], l.parts[partData]
-	extended := span{b.start - mebibyte, data.start + data.size - b.start + mebibyte}
-	return errors.Join(
-		write(0, entry{typeFAT32, l.parts[partBoot]}, entry{typeLinux, l.parts[partEnv]}, entry{typeLinux, l.parts[partA]}, entry{typeExtended, extended}),
-		write(extended.start, entry{typeLinux, span{mebibyte, b.size}}, entry{typeExtended, span{data.start - b.start, mebibyte + data.size}}),
-		write(data.start-mebibyte, entry{typeLinux, span{mebibyte, data.size}}),
-	)
+	logical, last := l.parts[mbrPrimaries:], l.parts[len(l.parts)-1]
+	extended := span{logical[0].start - mebibyte, last.start + last.size - logical[0].start + mebibyte}
+	err := write(0, entry{typeFAT32, l.parts[0].span}, entry{typeLinux, l.parts[1].span}, entry{typeLinux, l.parts[2].span}, entry{typeExtended, extended})
+	for i, p := range logical {
+		entries := []entry{{typeLinux, span{mebibyte, p.size}}}
+		if i+1 < len(logical) {
+			entries = append(entries, entry{typeExtended, span{logical[i+1].start - logical[0].start, mebibyte + logical[i+1].size}})
+		}
+		err = errors.Join(err, write(p.start-mebibyte, entries...))
+	}
+	return err
 }

@@ -94,6 +94,14 @@ func collect(o Options) (tree, error) {
 	if conf.Kernel == config.KernelKexec && o.Arch == "arm" {
 		return nil, errors.New(`kernel = "kexec" does not work on 32-bit arm: use "loader"`)
 	}
+	for _, l := range conf.FwEnv {
+		if !l.IsDevice() && conf.Partitions.Env == "" {
+			return nil, fmt.Errorf("U-Boot's environment is in the file %s: set partitions.env to the partition that holds it", l.Path)
+		}
+	}
+	if len(conf.FwEnv) == 1 {
+		o.warn("U-Boot's environment has a single copy, which is not safe under power cuts")
+	}
 	modules, err := planModules(o, &conf)
 	if err != nil {
 		return nil, err

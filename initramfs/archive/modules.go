@@ -79,6 +79,12 @@ func planModules(o Options, conf *config.Config) (*resolver, error) {
 		own = append(own, "dm_verity")
 		r.plan.Hashers = r.want([]string{"sha256"})
 	}
+	if conf.IsAdopted() && conf.Partitions.Env != "" {
+		r.want(modplan.FAT())
+	}
+	if conf.Contract == config.ContractStrux {
+		own = append(own, "vfat")
+	}
 	for _, name := range own {
 		if _, err := r.require(name); err != nil {
 			return nil, fmt.Errorf("%w, and twinboot needs it", err)

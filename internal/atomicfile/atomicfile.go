@@ -35,7 +35,12 @@ func Create(path string, mode fs.FileMode, fill func(*os.File) error) error {
 		_ = os.Remove(file.Name())
 		return err
 	}
-	dir, err := os.Open(filepath.Dir(path))
+	return SyncDir(filepath.Dir(path))
+}
+
+// SyncDir makes the names in a directory durable.
+func SyncDir(path string) error {
+	dir, err := os.Open(path)
 	if err != nil {
 		return err
 	}

@@ -56,7 +56,7 @@ func Changes(old, next bootenv.State) (entries []Entry) {
 	case trial == "":
 	case trial != old.Pending || next.Slot(trial).Armed != old.Slot(trial).Armed:
 		add(trial, Arm, Done, fmt.Sprintf("tries: %d", next.Tries))
-	case next.Tries < old.Tries:
+	case next.Tries < old.Tries || old.Counted() && !next.Counted():
 		add(trial, Try, Done, fmt.Sprintf("tries left: %d", next.Tries))
 	}
 	switch was, is := old.Reset.Phase, next.Reset.Phase; {

@@ -3,7 +3,6 @@
 package blockdev
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -85,6 +84,11 @@ func RefuseRawFlash(path string) error {
 		return fmt.Errorf("%s is raw flash (MTD or UBI), which is not supported: use eMMC, SD, NVMe or another block device", path)
 	}
 	return nil
+}
+
+// IsBootArea reports whether a device's name is that of an eMMC's boot partition.
+func IsBootArea(name string) bool {
+	return strings.HasPrefix(name, "mmcblk") && strings.Contains(name, "boot")
 }
 
 // Part returns a window on f. It shares f's descriptor.
@@ -182,28 +186,6 @@ func (f *File) sectorsAround(off int64, length int) (sectors []byte, skip int64,
 	}
 	bounce := bounces.Get().(*[]byte)
 	return (*bounce)[:size], skip, func() { bounces.Put(bounce) }
-}
-
-// WriteChecked writes p durably, and reads it back.
-func WriteChecked(medium interface {
-	io.ReaderAt
-	io.WriterAt
-	Sync() error
-}, p []byte, off int64) error {
-	if _, err := medium.WriteAt(p, off); err != nil {
-		return err
-	}
-	if err := medium.Sync(); err != nil {
-		return err
-	}
-	stored := make([]byte, len(p))
-	if _, err := medium.ReadAt(stored, off); err != nil {
-		return err
-	}
-	if !bytes.Equal(stored, p) {
-		return errors.New("it reads back differently, so the storage is worn out or write-protected")
-	}
-	return nil
 }
 
 // Buffer allocates memory that direct I/O can use without a copy.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/fwenv"
 )
 
 // Where init publishes. Some systems mount a new /run over ours, so SpareDir shows the same.
@@ -25,7 +26,13 @@ const (
 	InfoFile   = "boot.json"
 	ConfigFile = "twinboot.toml"
 	SlotDir    = "slot"
+	// On an adopted board, StateDir is where partitions.env is mounted, and LockFile has the locks.
+	StateDir = "state"
+	LockFile = "lock"
 )
+
+// DataDir is twinboot's own directory on the data partition.
+const DataDir = "twinboot"
 
 // Info describes this boot.
 type Info struct {
@@ -37,6 +44,10 @@ type Info struct {
 	Degraded bool `json:"degraded"`
 	// Uppers maps the mount point of each overlay to its upper directory.
 	Uppers map[string]string `json:"uppers"`
+	// HasData is true if the data partition is mounted.
+	HasData bool `json:"has_data"`
+	// Unguarded is true if init found no watchdog.
+	Unguarded bool `json:"unguarded,omitempty"`
 	// Notes tell of anything unusual.
 	Notes []string `json:"notes"`
 }
@@ -47,6 +58,8 @@ type Devices struct {
 	A    string `json:"a"`
 	B    string `json:"b"`
 	Data string `json:"data"`
+	// FwEnv has the copies of U-Boot's environment, if the state is in that.
+	FwEnv []fwenv.Location `json:"fw_env,omitempty"`
 }
 
 // Partitions returns the paths in the form that a configuration has.

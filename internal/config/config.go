@@ -12,6 +12,7 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/fwenv"
 	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/superblock"
 )
@@ -24,12 +25,16 @@ type Config struct {
 	Board
 	Policy
 	// Keys are the contents of KeyFiles.
-	Keys keys.Set `toml:"-"`
+	Keys keys.Ring `toml:"-"`
+	// FwEnv is the content of FwEnvConfig. Only Load reads that, since no root image can change it.
+	FwEnvConfig string           `toml:"fw_env_config,omitempty"`
+	FwEnv       []fwenv.Location `toml:"-"`
 }
 
 // Board is what an initramfs is built around, so that no root image can change it.
 type Board struct {
 	Compatible      string     `toml:"compatible"`
+	Contract        string     `toml:"contract,omitempty"`
 	Kernel          string     `toml:"kernel"`
 	Verity          bool       `toml:"verity"`
 	Filesystems     []string   `toml:"filesystems,omitempty"`
@@ -39,6 +44,7 @@ type Board struct {
 	Watchdog        string     `toml:"watchdog"`
 	WatchdogTimeout Duration   `toml:"watchdog_timeout"`
 	Partitions      Partitions `toml:"partitions"`
+	Bootcount       Bootcount  `toml:"bootcount,omitempty"`
 }
 
 // The values of Board.Kernel.
@@ -145,6 +151,7 @@ func AllFilesystems() []string {
 func Default() Config {
 	return Config{
 		Board: Board{
+			Contract:        ContractOwn,
 			Kernel:          KernelShared,
 			GrowData:        true,
 			Watchdog:        "/dev/watchdog",
@@ -170,7 +177,7 @@ func (c *Config) check() error {
 	switch {
 	case c.Compatible == "":
 		return errors.New(`compatible is missing: name the kind of device, like compatible = "acme-gateway"`)
-	case len(c.Keys) == 0:
+	case c.Keys.IsEmpty():
 		return errors.New(`keys is missing or empty: list public keys, like keys = ["release.pub"]`)
 	case c.Tries < 1 || c.Tries > 99:
 		return fmt.Errorf("tries is %d: use 1 to 99", c.Tries)
@@ -180,7 +187,8 @@ func (c *Config) check() error {
 		return fmt.Errorf("watchdog_timeout is %v: use 3s to 1h", c.WatchdogTimeout)
 	}
 	problems := []error{
-		c.Partitions.check(),
+		c.checkContract(),
+		c.checkPartitions(),
 		c.HTTP.Check(),
 		c.Hooks.check(),
 		c.Agent.check(c.ConfirmDeadline.Duration),
@@ -197,9 +205,14 @@ func (c *Config) check() error {
 	return cmp.Or(problems...)
 }
 
-func (p Partitions) check() error {
-	all := p.All()
+func (b Board) checkPartitions() error {
+	all := b.Partitions.All()
+	// An adopted board need have no partition for data, nor for a state that is in U-Boot's environment.
+	optional := []bool{b.SharesEnvironment(), false, false, b.IsAdopted()}
 	for i, partition := range all {
+		if partition == "" && optional[i] {
+			continue
+		}
 		if partition == "" || slices.Index(all, partition) != i {
 			return errors.New("partitions: env, a, b and data must be four different partitions")
 		}

@@ -124,7 +124,7 @@ func TestLayer(t *testing.T) {
 			t.Errorf("%q: %v", bad, err)
 		}
 	}
-	if got, err := Layer(files(""), "/missing.toml", baked); err != nil || got.SetsKeys || !got.Keys.Equal(baked.Keys) {
+	if got, err := Layer(files(""), "/missing.toml", baked); err != nil || got.SetsKeys || !got.Keys.Equal(baked.Keys.Set) {
 		t.Errorf("no file: %+v, %v", got, err)
 	}
 }

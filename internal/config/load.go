@@ -15,6 +15,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
+	"github.com/twinboot/twinboot/internal/fwenv"
 	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/text"
@@ -51,6 +52,11 @@ func Load(path string) (Config, error) {
 	if err == nil && len(file.Ignored) > 0 {
 		err = errors.New(file.Ignored[0])
 	}
+	if err == nil {
+		if err = file.loadFwEnv(Host, filepath.Dir(path)); err != nil {
+			err = fmt.Errorf("%s: %w", path, err)
+		}
+	}
 	return file.Config, err
 }
 
@@ -63,6 +69,11 @@ func Read(files Files, path string, base Config) (File, error) {
 	content, err := text.Decode(raw)
 	if err != nil {
 		return File{}, fmt.Errorf("%s: %w", path, err)
+	}
+	// The contract decides the defaults of other keys.
+	var first struct{ Contract string }
+	if toml.Unmarshal([]byte(content), &first) == nil && first.Contract != "" && !strings.EqualFold(first.Contract, base.Contract) {
+		base = base.Under(strings.ToLower(first.Contract))
 	}
 	file := File{Config: base}
 	file.KeyFiles = nil
@@ -114,6 +125,13 @@ func (c Config) Bake() (map[string][]byte, error) {
 	const keysName = "keys.pub"
 	files := map[string][]byte{keysName: c.Keys.PEM()}
 	c.KeyFiles = []string{keysName}
+	if !c.IsAdopted() {
+		c.Contract = "" // A twinctl from before that key may be in the other slot.
+	}
+	if c.FwEnv != nil {
+		c.FwEnvConfig = "fw_env.config"
+		files[c.FwEnvConfig] = fwenv.Format(c.FwEnv)
+	}
 	for i, name := range c.HTTP.files() {
 		if content, ok := c.HTTP.carried[*name]; ok {
 			*name = fmt.Sprint("http-", i)
@@ -161,22 +179,18 @@ func explain(err error) string {
 	return message
 }
 
-func readKeys(files Files, dir string, names []string) (keys.Set, error) {
-	var all keys.Set
+func readKeys(files Files, dir string, names []string) (all keys.Ring, _ error) {
 	for _, name := range names {
-		if !filepath.IsAbs(name) {
-			name = filepath.Join(dir, name)
-		}
-		set, err := readKeyFileOrFolder(files, name)
+		ring, err := readKeyFileOrFolder(files, relativeTo(dir, name))
 		if err != nil {
-			return nil, fmt.Errorf("keys: %w", err)
+			return keys.Ring{}, fmt.Errorf("keys: %w", err)
 		}
-		all = append(all, set...)
+		all = all.With(ring)
 	}
 	return all, nil
 }
 
-func readKeyFileOrFolder(files Files, name string) (all keys.Set, _ error) {
+func readKeyFileOrFolder(files Files, name string) (all keys.Ring, _ error) {
 	paths := []string{name}
 	if entries, _ := files.List(name); len(entries) > 0 {
 		paths = nil
@@ -193,13 +207,13 @@ func readKeyFileOrFolder(files Files, name string) (all keys.Set, _ error) {
 			err = fmt.Errorf("%s: a folder of keys needs at least one key file, and no folders in it", path)
 		}
 		if err != nil {
-			return nil, err
+			return keys.Ring{}, err
 		}
-		set, err := keys.Parse(raw)
+		ring, err := keys.Parse(raw)
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", path, err)
+			return keys.Ring{}, fmt.Errorf("%s: %w", path, err)
 		}
-		all = append(all, set...)
+		all = all.With(ring)
 	}
 	return all, nil
 }

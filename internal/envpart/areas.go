@@ -14,7 +14,8 @@ import (
 // What lies between and behind the two state copies. Each has sectors of its own,
 // so a torn write harms nothing else.
 const (
-	kernelOffset = 0x10000
+	kernelOffset    = 0x10000
+	machineIDOffset = 0x12000
 	// HintOffset and OnceOffset each start with A or B, for the loader: the slot
 	// whose kernel it loads by default, and the one that it loads once.
 	HintOffset = 0xc0000
@@ -55,6 +56,15 @@ func (e *Env) FactoryKernel() (release string) {
 	return release
 }
 
+// MachineID returns what SetMachineID was given, for a board without a data partition.
+func (e *Env) MachineID() string {
+	id, _ := e.readText(machineIDOffset)
+	return id
+}
+
+// SetMachineID writes only on a change.
+func (e *Env) SetMachineID(id string) error { return e.writeText(machineIDOffset, id) }
+
 // Hint is the slot whose kernel the loader loads by default. It may be invalid.
 func (e *Env) Hint() bootenv.Slot {
 	hint, _ := e.readText(HintOffset)
@@ -75,8 +85,11 @@ func (e *Env) alignLoader(state bootenv.State) error {
 // LoadOnce has the loader load a slot's kernel at the next boot only.
 func (e *Env) LoadOnce(slot bootenv.Slot) error { return e.writeText(OnceOffset, string(slot)) }
 
-// CheckStash fails if the files that a reset keeps are too many to set aside.
-func CheckStash(files any) error {
+// CheckStash fails if the files that a reset keeps, as named by patterns, cannot be set aside.
+func (e *Env) CheckStash(files any, patterns []string) error {
+	if e.transient && len(patterns) > 0 {
+		return errors.New("this board has no place outside /data for what reset.keep names: set partitions.env to a FAT or ext4 partition")
+	}
 	if _, err := stashArea.Marshal(files); err != nil {
 		return fmt.Errorf("what reset.keep names %w: it must stay under about %s", err, text.Size(stashArea.Size*2/3))
 	}
@@ -84,12 +97,26 @@ func CheckStash(files any) error {
 }
 
 // Stash sets files aside while the data partition is wiped.
-func (e *Env) Stash(files any) error { return stashArea.Write(e.medium, files) }
+func (e *Env) Stash(files any) (err error) {
+	if e.transient {
+		e.stashed, err = stashArea.Marshal(files)
+		return err
+	}
+	return stashArea.Write(e.medium, files)
+}
 
 // Unstash reads them back.
-func (e *Env) Unstash(files any) error { return stashArea.Read(e.medium, files) }
+func (e *Env) Unstash(files any) error {
+	if e.transient {
+		return stashArea.Unmarshal(e.stashed, files)
+	}
+	return stashArea.Read(e.medium, files)
+}
 
 // EraseStash leaves no copy of them here.
 func (e *Env) EraseStash() error {
+	if e.stashed = nil; e.transient {
+		return nil
+	}
 	return blockdev.WriteChecked(e.medium, make([]byte, stashArea.Size), stashArea.Offset)
 }

@@ -1,4 +1,5 @@
-// Package envpart is the state partition, with the locks that let several programs share it.
+// Package envpart is the state partition, with the locks that let several programs
+// share it. On an adopted board the same areas lie in a file, and the state where its contract says.
 package envpart
 
 import (
@@ -21,10 +22,15 @@ const (
 	hooksLock = 2
 )
 
+// Locker has numbered locks.
+type Locker interface {
+	Lock(number int64, patience time.Duration) (unlock func(), err error)
+}
+
 // Medium is a partition that can be locked.
 type Medium interface {
 	blockdev.Device
-	Lock(number int64, patience time.Duration) (unlock func(), err error)
+	Locker
 }
 
 // Env is an open state partition.
@@ -34,12 +40,26 @@ type Env struct {
 	// Program signs the entries of the audit log.
 	Program string
 
-	medium Medium
+	locker Locker
 	store  bootenv.Store
+	// medium has all areas but the state's own. On an adopted board it may be missing, or be on the data partition.
+	medium    blockdev.Device
+	transient bool
+	// trailers is set if the slots have no room for theirs.
+	trailers map[bootenv.Slot]blockdev.Device
+	// unlogged and stashed wait in memory while there is no medium.
+	unlogged []audit.Entry
+	stashed  []byte
+	files    *openFiles
 }
 
 // New wraps a state partition.
-func New(medium Medium) *Env { return &Env{medium: medium, store: bootenv.NewRawStore(medium)} }
+func New(medium Medium) *Env {
+	return &Env{locker: medium, medium: medium, store: bootenv.NewRawStore(medium)}
+}
+
+// Close closes the files that Open opened.
+func (e *Env) Close() error { return e.files.close() }
 
 // Load reads the state.
 func (e *Env) Load() (state bootenv.State, warnings []string, err error) {
@@ -79,7 +99,7 @@ func (e *Env) Replace(state bootenv.State) error {
 
 // LockSlots keeps other programs from writing or arming a slot.
 func (e *Env) LockSlots() (unlock func(), err error) {
-	unlock, err = e.medium.Lock(slotsLock, 0)
+	unlock, err = e.locker.Lock(slotsLock, 0)
 	if errors.Is(err, blockdev.ErrLocked) {
 		return nil, fmt.Errorf("%w: another install is running", bootenv.ErrBusy)
 	}
@@ -87,7 +107,7 @@ func (e *Env) LockSlots() (unlock func(), err error) {
 }
 
 // LockHooks keeps two programs from running the same hook.
-func (e *Env) LockHooks() (unlock func(), err error) { return e.medium.Lock(hooksLock, 0) }
+func (e *Env) LockHooks() (unlock func(), err error) { return e.locker.Lock(hooksLock, 0) }
 
 // Log adds to the audit log, and reports whether it could. If not, that must not stop a boot or an update.
 func (e *Env) Log(entries ...audit.Entry) bool {
@@ -98,6 +118,10 @@ func (e *Env) log(entries []audit.Entry) error {
 	for i := range entries {
 		entries[i].By = e.Program
 	}
+	if e.unlogged = append(e.unlogged, entries...); e.transient && isMissing(e.medium) {
+		return nil
+	}
+	entries, e.unlogged = e.unlogged, nil
 	return audit.Append(e.medium, entries...)
 }
 
@@ -111,7 +135,7 @@ func (e *Env) ReadLog() (entries []audit.Entry, err error) {
 }
 
 func (e *Env) locked(action func() error) error {
-	unlock, err := e.medium.Lock(stateLock, 20*time.Second)
+	unlock, err := e.locker.Lock(stateLock, 20*time.Second)
 	if errors.Is(err, blockdev.ErrLocked) {
 		return fmt.Errorf("%w: another program is holding the boot state", bootenv.ErrBusy)
 	}

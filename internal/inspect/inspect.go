@@ -142,7 +142,7 @@ func (f *Findings) readConfig(tree *fsread.FS, compatible string) {
 	}
 	base := config.Default()
 	// The device has keys of its own, so the image's file need not list any.
-	base.Compatible, base.Keys = compatible, keys.Set{nil}
+	base.Compatible, base.Keys = compatible, keys.Ring{Set: keys.Set{nil}}
 	file, err := config.Read(tree, config.Path, base)
 	switch {
 	case err != nil:
@@ -150,7 +150,7 @@ func (f *Findings) readConfig(tree *fsread.FS, compatible string) {
 	case file.Compatible != compatible:
 		f.warn("no device will confirm this image: its %s says compatible = %q", config.Path, file.Compatible)
 	case file.SetsKeys:
-		f.Keys = file.Keys
+		f.Keys = file.Keys.Set
 	}
 	f.Warnings = append(f.Warnings, file.Ignored...)
 }

@@ -1,4 +1,4 @@
-// Package keys reads and writes Ed25519 public keys. It avoids crypto/x509,
+// Package keys reads and writes public keys. It avoids crypto/x509,
 // which would add its network stack to init.
 package keys
 
@@ -56,49 +56,53 @@ func (s Set) PEM() []byte {
 }
 
 // ID is a short name for a key, for messages only.
-func ID(key ed25519.PublicKey) string {
+func ID(key []byte) string {
 	sum := sha256.Sum256(key)
 	return hex.EncodeToString(sum[:8])
 }
 
 // Load reads every public key in the named files.
-func Load(paths ...string) (Set, error) {
-	var all Set
+func Load(paths ...string) (all Ring, _ error) {
 	for _, path := range paths {
 		raw, err := os.ReadFile(path)
 		if err != nil {
-			return nil, fmt.Errorf("public key: %w", err)
+			return Ring{}, fmt.Errorf("public key: %w", err)
 		}
-		set, err := Parse(raw)
+		ring, err := Parse(raw)
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", path, err)
+			return Ring{}, fmt.Errorf("%s: %w", path, err)
 		}
-		all = append(all, set...)
+		all = all.With(ring)
 	}
 	return all, nil
 }
 
 // Parse reads one or more public keys: in PEM, or one in base64 on each line.
-func Parse(raw []byte) (Set, error) {
+func Parse(raw []byte) (ring Ring, err error) {
 	if content, err := text.Decode(raw); err == nil && !strings.Contains(content, "-----") {
-		return parseLines(content)
+		ring.Set, err = parseLines(content)
+		return ring, err
 	}
 	blocks, err := Blocks(raw)
 	if err != nil {
-		return nil, err
+		return Ring{}, err
 	}
-	var set Set
 	for _, block := range blocks {
-		if strings.Contains(block.Type, "PRIVATE") {
-			return nil, errors.New("is a private key, which must stay off devices: use the .pub file")
+		switch key, ok := bytes.CutPrefix(block.Bytes, spkiPrefix); {
+		case strings.Contains(block.Type, "PRIVATE"):
+			return Ring{}, errors.New("is a private key, which must stay off devices: use the .pub file")
+		case ok && len(key) == ed25519.PublicKeySize:
+			ring.Set = append(ring.Set, key)
+		case block.Type == "PUBLIC KEY" && bytes.Contains(block.Bytes, rsaAlgorithm):
+			if err := checkRSA(block.Bytes); err != nil {
+				return Ring{}, err
+			}
+			ring.Strux = append(ring.Strux, block.Bytes)
+		default:
+			return Ring{}, errors.New("is not an Ed25519 public key, nor for Strux an RSA one in SPKI form: make one with `twinboot keygen`")
 		}
-		key, ok := bytes.CutPrefix(block.Bytes, spkiPrefix)
-		if !ok || len(key) != ed25519.PublicKeySize {
-			return nil, errors.New("is not an Ed25519 public key: make one with `twinboot keygen`")
-		}
-		set = append(set, key)
 	}
-	return set, nil
+	return ring, nil
 }
 
 func parseLines(content string) (set Set, _ error) {

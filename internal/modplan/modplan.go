@@ -39,3 +39,6 @@ func (p Plan) File(name string) string { return "/lib/modules/" + p.Release + "/
 
 // Canonical spells a module's name as the kernel does.
 func Canonical(name string) string { return strings.ReplaceAll(name, "-", "_") }
+
+// FAT lists the module for FAT, and those for the character sets that kernels default to.
+func FAT() []string { return []string{"vfat", "nls_cp437", "nls_ascii", "nls_iso8859_1", "nls_utf8"} }

@@ -6,6 +6,8 @@ package parttable
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/twinboot/twinboot/internal/blockdev"
@@ -81,4 +83,34 @@ func readMBR(disk blockdev.Device, sectorSize int64) (partitions []Partition, is
 		}
 	}
 	return partitions, partitions != nil
+}
+
+// Disk is an open disk or image, with its table.
+type Disk struct {
+	*blockdev.File
+	Table []Partition
+}
+
+// ErrNoPartition means that a disk lacks a partition.
+var ErrNoPartition = errors.New("no partition")
+
+// Find returns a partition by its name or number.
+func (d Disk) Find(ref string) (Partition, bool) {
+	if i := slices.IndexFunc(d.Table, func(p Partition) bool { return p.Is(ref) }); i >= 0 {
+		return d.Table[i], true
+	}
+	return Partition{}, false
+}
+
+// Open returns a window on a partition.
+func (d Disk) Open(ref string) (*blockdev.File, error) {
+	p, found := d.Find(ref)
+	if !found {
+		return nil, fmt.Errorf("it has %w %q", ErrNoPartition, ref)
+	}
+	part, err := d.Part(p.Start, p.Size)
+	if err != nil {
+		return nil, fmt.Errorf("partition %q: the disk is cut short: %w", ref, err)
+	}
+	return part, nil
 }

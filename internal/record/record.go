@@ -49,6 +49,9 @@ func (a Area) Read(device blockdev.Device, value any) error {
 
 // Unmarshal decodes a record that has been read.
 func (a Area) Unmarshal(raw []byte, value any) error {
+	if len(raw) < headerSize {
+		return ErrMissing
+	}
 	end := headerSize + int64(le.Uint32(raw[8:]))
 	if !bytes.HasPrefix(raw, []byte(a.Magic)) || end > int64(len(raw)) {
 		return ErrMissing

@@ -30,6 +30,8 @@ type Setup struct {
 	DiskDevice string
 	QEMU       []string
 	MemoryMiB  int
+	// Strux makes the releases in that format.
+	Strux bool
 }
 
 // Device is a board with a disk.
@@ -62,7 +64,11 @@ func NewDevice(t T, board Board, setup Setup) *Device {
 func NewBlank(t T, board Board, setup Setup) *Device {
 	t.Helper()
 	d := &Device{Setup: setup, Board: board, Kernel: board.Kernel(t, cmp.Or(setup.Flavour, board.Flavour)), Dir: t.TempDir(), t: t}
-	d.Twinboot("keygen", "--out", "release")
+	kind := "ed25519"
+	if setup.Strux {
+		kind, d.BundleFlags = "rsa", append(d.BundleFlags, "--format", "strux")
+	}
+	d.Twinboot("keygen", "--out", "release", "--type", kind)
 	writeFile(t, d.Path("twinboot.toml"), []byte("compatible = \"demo\"\nkeys = [\"release.pub\"]\n"+setup.Config), 0o644)
 	check(t, os.Mkdir(d.Path("media"), 0o755))
 	t.Cleanup(func() {

@@ -1,4 +1,4 @@
-// Package slotwriter puts a bundle's image into a slot, in the order that a power cut needs.
+// Package slotwriter puts images into a slot, in the order that a power cut needs.
 package slotwriter
 
 import (
@@ -6,86 +6,133 @@ import (
 	"fmt"
 	"io"
 	"runtime/debug"
-	"sync"
 
 	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/superblock"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
 
-// Job is one install into one slot.
-type Job struct {
-	Slot   blockdev.Device
-	Bundle *bundle.Reader
-	// Base and Plan are as for Extract.
-	Base io.ReaderAt
-	Plan *bundle.Plan
-	// Trailer gets the bundle's head, and is written last.
-	Trailer  trailer.Trailer
-	WithTree bool
-	// Vacate is called before the first write. Until then, a failure has cost nothing.
-	Vacate func() error
-	// Writing and Checking are told how much of the image is done.
-	Writing, Checking func(done int64)
+// Image is one image on its way to a partition.
+type Image struct {
+	Size int64
+	// Fill writes the image, and its tree unless that is nil. It returns the image hash.
+	Fill func(ctx context.Context, image bundle.Output, tree io.WriterAt) (verity.Hash, error)
+	// Resumable is true if what has arrived is worth keeping after a fault.
+	Resumable bool
 }
 
-// Run writes and checks the slot, and returns how many bytes it wrote.
-func (j Job) Run(ctx context.Context) (written int64, err error) {
-	payload, blank := j.Bundle.Root(), j.Trailer
-	j.Trailer.Head, blank.Used = j.Bundle.Raw, max(payload.Size, trailer.Extent(j.Slot))
-	if err := j.Trailer.CheckFits(j.Slot); err != nil {
-		return 0, err
+// FromBundle is the image that a reader has next.
+func FromBundle(reader *bundle.Reader, options bundle.ExtractOptions) Image {
+	return Image{Size: reader.Root().Size, Resumable: options.Plan != nil, Fill: func(ctx context.Context, image bundle.Output, tree io.WriterAt) (verity.Hash, error) {
+		options.Image, options.Tree = image, tree
+		return reader.Root().Hash, reader.Extract(ctx, options)
+	}}
+}
+
+// Writer writes images, and reads them back.
+type Writer struct {
+	// Begin is called before the first write. Until then, a failure has cost nothing.
+	Begin func() error
+	// Checking, if set, is told how much of an image has been read back.
+	Checking func(done, size int64)
+	// Written counts bytes.
+	Written int64
+
+	begun bool
+}
+
+// Write leaves the image on the partition, durably, and returns its hash.
+func (w *Writer) Write(ctx context.Context, partition blockdev.Device, from Image, withTree bool) (verity.Hash, error) {
+	// Each phase has buffers of its own size, which would otherwise add up in the process's memory.
+	debug.FreeOSMemory()
+	target := guarded{partition, w}
+	image := newImageWriter(target)
+	var tree io.WriterAt
+	if withTree {
+		tree = io.NewOffsetWriter(&changeWriter{slot: target}, trailer.TreeOffset(from.Size))
 	}
-	slot := &guarded{Device: j.Slot, begin: sync.OnceValue(func() error {
-		if err := j.Vacate(); err != nil {
+	hash, err := from.Fill(ctx, image, tree)
+	if err != nil {
+		// What was fetched is kept for the next attempt.
+		if (w.Written > 0 || from.Resumable) && image.flush() == nil {
+			_ = target.Sync()
+		}
+		return hash, err
+	}
+	if err := image.flush(); err != nil {
+		return hash, err
+	}
+	if err := target.Sync(); err != nil {
+		return hash, err
+	}
+	debug.FreeOSMemory()
+	err = trailer.CheckImage(ctx, partition, &manifest.Payload{Size: from.Size, Hash: hash}, withTree, func(done int64) {
+		if w.Checking != nil {
+			w.Checking(done, from.Size)
+		}
+	})
+	if err != nil && ctx.Err() == nil {
+		err = fmt.Errorf("the slot does not read back as it was written, so the storage may be worn out: %w", err)
+	}
+	return hash, err
+}
+
+// Job is one install into one slot.
+type Job struct {
+	Writer
+	Slot blockdev.Device
+	// Trailer is written last. Its Head may be set up to then.
+	Trailer trailer.Trailer
+	// Label, if set, is given to an ext4.
+	Label string
+}
+
+// Start readies the job for an image of this size. vacate is called before the first write.
+func (j *Job) Start(size int64, vacate func() error) error {
+	blank := j.Trailer
+	blank.Head, blank.Used = nil, max(size, trailer.Extent(j.Slot))
+	j.Begin = func() error {
+		if err := vacate(); err != nil {
 			return err
 		}
 		return blank.Write(j.Slot)
-	})}
-
-	// Each phase has buffers of its own size, which would otherwise add up in the process's memory.
-	debug.FreeOSMemory()
-	image := newImageWriter(slot)
-	options := bundle.ExtractOptions{Image: image, Base: j.Base, Plan: j.Plan, Progress: j.Writing}
-	if j.WithTree {
-		options.Tree = io.NewOffsetWriter(&changeWriter{slot: slot}, trailer.TreeOffset(payload.Size))
 	}
-	if err := j.Bundle.Extract(ctx, options); err != nil {
-		// What was fetched is kept for the next attempt.
-		if (slot.written > 0 || j.Plan != nil) && image.flush() == nil {
-			_ = slot.Sync()
-		}
-		return slot.written, err
-	}
-	if err := image.flush(); err != nil {
-		return slot.written, err
-	}
-	if err := slot.Sync(); err != nil {
-		return slot.written, err
-	}
-	debug.FreeOSMemory()
-	if err := trailer.CheckImage(ctx, j.Slot, payload, j.WithTree, j.Checking); err != nil {
-		if ctx.Err() == nil {
-			err = fmt.Errorf("the slot does not read back as it was written, so the storage may be worn out: %w", err)
-		}
-		return slot.written, err
-	}
-	err = j.Trailer.Write(slot)
-	return slot.written, err
+	return j.Trailer.CheckFits(j.Slot)
 }
 
-// guarded is a slot that cannot be written before it is vacated.
+// Finish makes the slot whole, once its images are written.
+func (j *Job) Finish() error {
+	slot := guarded{j.Slot, &j.Writer}
+	var start [superblock.Size]byte
+	if _, err := slot.ReadAt(start[:], 0); err != nil {
+		return err
+	}
+	if j.Label != "" && superblock.Parse(&start).Type == superblock.Ext4 {
+		j.Trailer.Unlabelled = superblock.Relabel(&start, j.Label)
+		if err := blockdev.WriteChecked(slot, start[:], 0); err != nil {
+			return fmt.Errorf("relabel the slot: %w", err)
+		}
+	}
+	return j.Trailer.Write(slot)
+}
+
+// guarded is a partition that cannot be written before Begin has succeeded.
 type guarded struct {
 	blockdev.Device
-	begin   func() error
-	written int64
+	*Writer
 }
 
-func (g *guarded) WriteAt(p []byte, off int64) (int, error) {
-	if err := g.begin(); err != nil {
-		return 0, err
+func (g guarded) WriteAt(p []byte, off int64) (int, error) {
+	if !g.begun {
+		if err := g.Begin(); err != nil {
+			return 0, err
+		}
+		g.begun = true
 	}
 	n, err := g.Device.WriteAt(p, off)
-	g.written += int64(n)
+	g.Written += int64(n)
 	return n, err
 }

@@ -4,9 +4,11 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/anybundle"
 )
 
 // Bundle is a file that says it is a bundle. Nothing that it says is trusted yet.
@@ -26,7 +28,7 @@ func Find(dir string) (bundles []Bundle) {
 			// Hidden folders hold what the user has thrown away.
 			if entry.IsDir() && dirs[0] == dir && !strings.ContainsAny(entry.Name()[:1], ".$") {
 				dirs = append(dirs, path)
-			} else if seen++; entry.Type().IsRegular() && (seen <= mostFiles || strings.EqualFold(filepath.Ext(path), ".twb")) {
+			} else if seen++; entry.Type().IsRegular() && (seen <= mostFiles || slices.Contains([]string{".twb", ".struxb"}, strings.ToLower(filepath.Ext(path)))) {
 				if b, ok := look(path); ok {
 					bundles = append(bundles, b)
 				}
@@ -46,7 +48,7 @@ func look(path string) (Bundle, bool) {
 	if info, err := file.Stat(); err == nil {
 		b.Size = info.Size()
 	}
-	head, err := manifest.Read(file)
+	head, _, err := anybundle.Peek(file)
 	if err == nil {
 		b.Version = head.Version
 	}

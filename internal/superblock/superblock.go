@@ -28,6 +28,8 @@ type Info struct {
 	NeedsRecovery bool
 	// HasErrors is set on an ext4 in which the kernel has seen damage.
 	HasErrors bool
+	// HasChecksums is set on an ext4 with metadata_csum.
+	HasChecksums bool
 }
 
 // Read parses the start of an image.
@@ -48,7 +50,7 @@ func Parse(start *[Size]byte) Info {
 	case le.Uint32(super) == 0xe0f5e1e2 && super[12] <= 16:
 		return Info{Type: Erofs, Size: int64(le.Uint32(super[36:])) << super[12], BlockSize: 1 << super[12]}
 	case le.Uint16(super[0x38:]) == 0xef53 && le.Uint32(super[0x18:]) <= 6:
-		const journalled, recovering, wide, stateErrors = 0x4, 0x4, 0x80, 0x2
+		const journalled, recovering, wide, stateErrors, checksummed = 0x4, 0x4, 0x80, 0x2, 0x400
 		incompat, blocks := le.Uint32(super[0x60:]), int64(le.Uint32(super[4:]))
 		if incompat&wide != 0 {
 			blocks |= int64(le.Uint16(super[0x150:])&0x3fff) << 32
@@ -57,6 +59,7 @@ func Parse(start *[Size]byte) Info {
 		return Info{
 			Type: Ext4, Size: blocks * blockSize, BlockSize: blockSize, HasJournal: le.Uint32(super[0x5c:])&journalled != 0,
 			NeedsRecovery: incompat&recovering != 0, HasErrors: le.Uint16(super[0x3a:])&stateErrors != 0,
+			HasChecksums: le.Uint32(super[0x64:])&checksummed != 0,
 		}
 	}
 	return Info{}

@@ -4,6 +4,7 @@ package trailer
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,7 +19,8 @@ import (
 	"github.com/twinboot/twinboot/internal/record"
 )
 
-const areaSize = 256 << 10
+// AreaSize is the room that a trailer has.
+const AreaSize = 256 << 10
 
 // Trailer describes a slot.
 type Trailer struct {
@@ -31,11 +33,17 @@ type Trailer struct {
 	// Generation and Floor are the boot state's at the install, for rebuilding a lost state.
 	Generation uint64 `json:"generation"`
 	Floor      string `json:"floor,omitempty"`
+	// StruxHash is the SHA-256 of a payload from a Strux bundle, which then stands for the image hash. Head is unsigned.
+	StruxHash string `json:"strux_hash,omitempty"`
+	// StruxKeys, unless nil, have replaced the baked ones.
+	StruxKeys [][]byte `json:"strux_keys,omitzero"`
+	// Unlabelled is the image's own label and superblock checksum, if the slot has been relabelled.
+	Unlabelled []byte `json:"unlabelled,omitempty"`
 }
 
 // Room is the size of a partition that holds an image, its verity tree and a trailer.
 func Room(imageSize int64) int64 {
-	return TreeOffset(imageSize) + verity.TreeSize(imageSize) + areaSize
+	return TreeOffset(imageSize) + verity.TreeSize(imageSize) + AreaSize
 }
 
 // Capacity is the largest image that a partition has Room for.
@@ -50,7 +58,7 @@ func Capacity(slotSize int64) int64 {
 func TreeOffset(imageSize int64) int64 { return verity.Blocks(imageSize) * verity.BlockSize }
 
 func area(slot blockdev.Device) record.Area {
-	return record.Area{Magic: "TWINSLOT", Offset: slot.Size()/verity.BlockSize*verity.BlockSize - areaSize, Size: areaSize}
+	return record.Area{Magic: "TWINSLOT", Offset: slot.Size()/verity.BlockSize*verity.BlockSize - AreaSize, Size: AreaSize}
 }
 
 // Read returns a slot's trailer.
@@ -116,9 +124,9 @@ func Extent(slot blockdev.Device) int64 {
 	return min(TreeOffset(max(t.Used, 0)), Capacity(slot.Size()))
 }
 
-// Image is what the boot state keeps of a manifest.
-func Image(head *manifest.Head) bootenv.Image {
-	return bootenv.Image{Version: head.Version, Hash: head.Root().Hash.String(), Floor: head.Floor}
+// Image is what the boot state keeps of the trailer and its manifest.
+func (t Trailer) Image(head *manifest.Head) bootenv.Image {
+	return bootenv.Image{Version: head.Version, Hash: cmp.Or(t.StruxHash, head.Root().Hash.String()), Floor: head.Floor}
 }
 
 // CheckImage reads the whole slot, and compares it with the manifest.

@@ -45,7 +45,7 @@ func TestScripts(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": exits, "random": random, "flip": flip, "release": release, "device": device,
 			"partition": partition, "trial": trial, "holds": holds, "same": same, "nginx": nginx, "sent": sent,
-			"daemon": daemon, "await": await,
+			"bootfiles": bootFiles, "daemon": daemon, "await": await,
 		},
 	})
 }
@@ -109,19 +109,24 @@ func release(ts *testscript.TestScript, _ bool, args []string) {
 	must(ts, "twinboot bundle --key release.key --compatible acme --version %s --rootfs %[1]s.img --out %[1]s.twb %s", args[0], strings.Join(args[1:], " "))
 }
 
-// device FLAG...: make a key, twinboot.toml, and disk.img with 1.0 in it. $ctl is twinctl for that disk.
+// device FLAG...: make a key, twinboot.toml, and disk.img with 1.0 in it.
 func device(ts *testscript.TestScript, _ bool, args []string) {
 	must(ts, "twinboot keygen --out release")
 	extra, _ := os.ReadFile(ts.MkAbs("extra.toml"))
 	write(ts, "twinboot.toml", append([]byte("compatible = \"acme\"\nkeys = [\"release.pub\"]\n"), extra...))
-	kernel := testkit.Random(1, 100_000)
-	copy(kernel[0x38:], "ARM\x64 Linux version 6.1.0-test (builder)")
-	write(ts, "kernel", kernel)
-	write(ts, "initramfs", testkit.Random(2, 50_000))
+	bootFiles(ts, false, nil)
 	release(ts, false, []string{"1.0"})
 	must(ts, "twinboot image --config twinboot.toml --arch arm64 --bundle 1.0.twb --kernel kernel --initramfs initramfs --slot-size 4M --data-size 16M --out disk.img %s", strings.Join(args, " "))
 	start, _ := locate(ts, "2")
 	write(ts, "fw_env.config", fmt.Appendf(nil, "%s %#x 0x4000\n%[1]s %#[3]x 0x4000\n", ts.MkAbs("disk.img"), start, start+0x80000))
+}
+
+// bootfiles: make stand-ins for a kernel and an initramfs. $ctl is twinctl for disk.img.
+func bootFiles(ts *testscript.TestScript, _ bool, _ []string) {
+	kernel := testkit.Random(1, 100_000)
+	copy(kernel[0x38:], "ARM\x64 Linux version 6.1.0-test (builder)")
+	write(ts, "kernel", kernel)
+	write(ts, "initramfs", testkit.Random(2, 50_000))
 	write(ts, "ctl", []byte("#!/bin/sh\nexec twinctl --config twinboot.toml --disk disk.img \"$@\"\n"))
 	ts.Check(os.Chmod(ts.MkAbs("ctl"), 0o755))
 	ts.Setenv("ctl", ts.MkAbs("ctl"))

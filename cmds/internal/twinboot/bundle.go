@@ -2,11 +2,13 @@ package twinboot
 
 import (
 	"crypto"
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -20,7 +22,7 @@ import (
 func bundleCommand() *cobra.Command {
 	var options bundle.WriteOptions
 	var keyFiles []string
-	var rootfs, out string
+	var rootfs, out, format string
 	cmd := &cobra.Command{
 		Use:   "bundle --key K --compatible C --version V --rootfs IMAGE --out F.twb",
 		Short: "Make a signed update bundle from a root image", Args: cobra.NoArgs,
@@ -30,6 +32,13 @@ func bundleCommand() *cobra.Command {
 			}
 			if err := checkOutput(out, slices.Concat(keyFiles, []string{rootfs})...); err != nil {
 				return err
+			}
+			switch strings.ToLower(format) {
+			case "twinboot":
+			case "strux":
+				return writeStruxBundle(cmd, options, keyFiles, rootfs, out)
+			default:
+				return cli.Usagef("--format cannot be %q: use twinboot or strux", format)
 			}
 			var err error
 			if options.Signers, err = loadSigners(keyFiles); err != nil {
@@ -45,34 +54,49 @@ func bundleCommand() *cobra.Command {
 	flags.StringVar(&options.Release.Floor, "floor", "", "oldest `VERSION` that a device accepts once it has confirmed this one")
 	flags.StringVar(&rootfs, "rootfs", "", "ext4, squashfs or erofs `IMAGE`")
 	flags.BoolVar(&options.Quick, "quick", false, "compress less, in a fraction of the time, for development builds")
+	flags.StringVar(&format, "format", "twinboot", "`FORMAT`: twinboot, or strux for a .struxb, whose bsp is --compatible")
 	flags.StringVar(&out, "out", "", "`FILE` to write")
 	cli.Required(cmd, "key", "compatible", "version", "rootfs", "out")
 	return cmd
 }
 
-func writeBundle(cmd *cobra.Command, options bundle.WriteOptions, rootfs, out string) error {
-	if info, err := os.Stat(rootfs); err == nil && !info.Mode().IsRegular() && info.Mode().Type() != os.ModeDevice {
-		return fmt.Errorf("%s is not an image file: make one, as with `mke2fs -t ext4 -d DIR IMAGE SIZE` or `mksquashfs DIR IMAGE`", rootfs)
+// openImage opens a file or a block device.
+func openImage(path string) (content *io.SectionReader, file *os.File, err error) {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() && info.Mode().Type() != os.ModeDevice {
+		return nil, nil, fmt.Errorf("%s is not an image file: make one, as with `mke2fs -t ext4 -d DIR IMAGE SIZE` or `mksquashfs DIR IMAGE`", path)
 	}
-	image, err := os.Open(rootfs)
+	if file, err = os.Open(path); err != nil {
+		return nil, nil, err
+	}
+	size, err := file.Seek(0, io.SeekEnd)
+	if err != nil {
+		return nil, nil, errors.Join(err, file.Close())
+	}
+	return io.NewSectionReader(file, 0, size), file, nil
+}
+
+// withRootImage has write make out from a root image that has passed inspection.
+func withRootImage(cmd *cobra.Command, rootfs, compatible, out string, write func(*os.File, *io.SectionReader, *inspect.Findings) error) error {
+	image, file, err := openImage(rootfs)
 	if err != nil {
 		return err
 	}
-	defer image.Close()
-	size, err := image.Seek(0, io.SeekEnd)
-	if err != nil {
-		return err
-	}
-	options.Image, options.TempDir = io.NewSectionReader(image, 0, size), filepath.Dir(out)
-	findings, err := inspect.Image(options.Image, options.Release.Compatible)
+	defer file.Close()
+	findings, err := inspect.Image(image, compatible)
 	if err != nil {
 		return fmt.Errorf("%s: %w", rootfs, err)
 	}
-	options.Contents, options.Release.Keys = findings.Contents, findings.Keys
-	if err := atomicfile.Create(out, 0o644, func(f *os.File) error { return bundle.Write(cmd.Context(), f, options) }); err != nil {
+	if err := atomicfile.Create(out, 0o644, func(f *os.File) error { return write(f, image, &findings) }); err != nil {
 		return err
 	}
 	return reportOutput(cmd, out, findings.Warnings)
+}
+
+func writeBundle(cmd *cobra.Command, options bundle.WriteOptions, rootfs, out string) error {
+	return withRootImage(cmd, rootfs, options.Release.Compatible, out, func(f *os.File, image *io.SectionReader, findings *inspect.Findings) error {
+		options.Image, options.TempDir, options.Contents, options.Release.Keys = image, filepath.Dir(out), findings.Contents, findings.Keys
+		return bundle.Write(cmd.Context(), f, options)
+	})
 }
 
 func loadSigners(paths []string) (signers []crypto.Signer, _ error) {

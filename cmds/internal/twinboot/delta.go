@@ -33,7 +33,7 @@ func deltaCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if err := writeDelta(cmd, bundle.WriteOptions{Signers: signers, TempDir: filepath.Dir(out)}, trusted, from, to, out); err != nil {
+			if err := writeDelta(cmd, bundle.WriteOptions{Signers: signers, TempDir: filepath.Dir(out)}, trusted.Set, from, to, out); err != nil {
 				return err
 			}
 			return reportOutput(cmd, out, nil)
@@ -50,14 +50,14 @@ func deltaCommand() *cobra.Command {
 }
 
 // loadSignersAndTrust trusts the signers' own keys too.
-func loadSignersAndTrust(keyFiles, trustFiles []string) ([]crypto.Signer, keys.Set, error) {
+func loadSignersAndTrust(keyFiles, trustFiles []string) ([]crypto.Signer, keys.Ring, error) {
 	signers, err := loadSigners(keyFiles)
 	if err != nil {
-		return nil, nil, err
+		return nil, keys.Ring{}, err
 	}
 	trusted, err := keys.Load(trustFiles...)
 	for _, signer := range signers {
-		trusted = append(trusted, signer.Public().(ed25519.PublicKey))
+		trusted.Set = append(trusted.Set, signer.Public().(ed25519.PublicKey))
 	}
 	return signers, trusted, err
 }

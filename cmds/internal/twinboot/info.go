@@ -3,6 +3,7 @@ package twinboot
 import (
 	"cmp"
 	"fmt"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -12,7 +13,9 @@ import (
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
+	"github.com/twinboot/twinboot/internal/anybundle"
 	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/strux"
 	"github.com/twinboot/twinboot/internal/text"
 )
 
@@ -23,7 +26,9 @@ type bundleInfo struct {
 	BundleHash verity.Hash `json:"bundle_hash"`
 	BundleSize int64       `json:"bundle_size"`
 	Signers    []string    `json:"signers"`
-	Download   *download   `json:"download,omitempty"`
+	// Strux is the manifest of a bundle in that format.
+	Strux    *strux.Manifest `json:"strux,omitempty"`
+	Download *download       `json:"download,omitempty"`
 }
 
 // download is what an install over HTTP would take.
@@ -33,17 +38,27 @@ type download struct {
 	Reuse int64  `json:"reuse"`
 }
 
-func readHead(cmd *cobra.Command, name string) (*manifest.Head, error) {
+func readInfo(cmd *cobra.Command, name string) (info bundleInfo, _ error) {
 	input, release, err := cli.OpenInput(cmd, name)
 	if err != nil {
-		return nil, err
+		return info, err
 	}
 	defer release()
-	head, err := manifest.Read(input)
+	head, asStrux, err := anybundle.Peek(input)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
+		return info, fmt.Errorf("%s: %w", name, err)
 	}
-	return head, nil
+	info = bundleInfo{Schema: 1, Manifest: head.Manifest, BundleHash: head.Hash, BundleSize: int64(len(head.Raw)), Signers: []string{}, Strux: asStrux}
+	for _, payload := range head.Payloads {
+		info.BundleSize += payload.IndexSize + payload.DataSize
+	}
+	if file, err := os.Stat(name); err == nil && asStrux != nil {
+		info.BundleSize = file.Size()
+	}
+	for _, key := range head.Signers {
+		info.Signers = append(info.Signers, keys.ID(key))
+	}
+	return info, nil
 }
 
 func infoCommand() *cobra.Command {
@@ -52,16 +67,9 @@ func infoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "info [--json] [--from OLD.twb] F.twb", Short: "Show what a bundle says of itself, without verifying it", Args: cobra.ExactArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
-			head, err := readHead(cmd, args[0])
+			info, err := readInfo(cmd, args[0])
 			if err != nil {
 				return err
-			}
-			info := bundleInfo{Schema: 1, Manifest: head.Manifest, BundleHash: head.Hash, BundleSize: int64(len(head.Raw)), Signers: []string{}}
-			for _, payload := range head.Payloads {
-				info.BundleSize += payload.IndexSize + payload.DataSize
-			}
-			for _, key := range head.Signers {
-				info.Signers = append(info.Signers, keys.ID(key))
 			}
 			if from != "" {
 				if info.Download, err = predict(cmd, from, args[0]); err != nil {
@@ -85,6 +93,9 @@ func printInfo(cmd *cobra.Command, info bundleInfo) {
 		if value != "" {
 			cli.Say(cmd, "%-13s %s", name+":", value)
 		}
+	}
+	if info.Strux != nil {
+		field("format", "Strux "+info.Strux.StruxVersion+", made "+info.Strux.CreatedAt)
 	}
 	field("compatible", info.Compatible)
 	field("version", info.Version)
@@ -117,9 +128,9 @@ func hashCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "hash F.twb", Short: "Print the bundle hash, for `twinctl install --bundle-hash`", Args: cobra.ExactArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
-			head, err := readHead(cmd, args[0])
+			info, err := readInfo(cmd, args[0])
 			if err == nil {
-				cli.Say(cmd, "%s", head.Hash)
+				cli.Say(cmd, "%s", info.BundleHash)
 			}
 			return err
 		}),

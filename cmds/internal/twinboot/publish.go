@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/internal/anybundle"
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/channel"
 	"github.com/twinboot/twinboot/internal/keys"
@@ -29,7 +30,7 @@ type publisher struct {
 	rollout             int
 	serial              int64
 	signers             []crypto.Signer
-	trusted             keys.Set
+	trusted             keys.Ring
 }
 
 func publishCommand() *cobra.Command {
@@ -82,7 +83,7 @@ func (p publisher) publish(cmd *cobra.Command, bundles []string) error {
 	index, path := channel.Index{Format: 1}, filepath.Join(p.dir, "index.json")
 	if raw, err := os.ReadFile(path); !errors.Is(err, fs.ErrNotExist) {
 		if err == nil {
-			index, err = channel.Parse(raw, p.trusted)
+			index, err = channel.Parse(raw, p.trusted.Set)
 		}
 		if err == nil && index.Serial == 0 {
 			err = errors.New("it is in the plain form, which nobody has signed: move it away")
@@ -115,20 +116,27 @@ func (p publisher) publish(cmd *cobra.Command, bundles []string) error {
 }
 
 func (p publisher) add(cmd *cobra.Command, index *channel.Index, name string) (*channel.Release, error) {
-	reader, file, err := openBundleFile(name, p.trusted)
+	content, file, err := openImage(name)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
+	b, err := anybundle.Open(content, p.trusted)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
 	// The name changes with the head, signatures included, so caches may keep the file for ever.
-	stored := fmt.Sprintf("%s-%.8x.twb", reader.Version, sha256.Sum256(reader.Raw))
-	release, err := index.Add(p.channel, reader.Head, channel.File{URL: "bundles/" + url.QueryEscape(stored), BundleHash: &reader.Hash, Size: reader.Size()})
+	stored := fmt.Sprintf("%s-%.8x.twb", b.Version, sha256.Sum256(b.Raw))
+	if b.Strux != nil {
+		stored = fmt.Sprintf("%.16s.struxb", b.Hash)
+	}
+	release, err := index.Add(p.channel, b.Head, channel.File{URL: "bundles/" + url.QueryEscape(stored), BundleHash: &b.Hash, Size: content.Size()})
 	if err == nil {
-		err = errors.Join(reader.CheckFile(cmd.Context(), file), os.MkdirAll(filepath.Join(p.dir, "bundles"), 0o755))
+		err = errors.Join(b.CheckStored(cmd.Context()), os.MkdirAll(filepath.Join(p.dir, "bundles"), 0o755))
 	}
 	if err == nil {
 		err = atomicfile.Create(filepath.Join(p.dir, "bundles", stored), 0o644, func(out *os.File) error {
-			_, err := io.Copy(out, io.NewSectionReader(file, 0, reader.Size()))
+			_, err := io.Copy(out, io.NewSectionReader(file, 0, content.Size()))
 			return err
 		})
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/twinboot/twinboot/cmds/internal/cli"
 	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/internal/anybundle"
 	"github.com/twinboot/twinboot/internal/keys"
 )
 
@@ -25,7 +26,7 @@ func verifyCommand() *cobra.Command {
 				return err
 			}
 			defer release()
-			reader, err := bundle.NewReader(input, bundle.Trust{Keys: trusted})
+			reader, err := anybundle.Open(input, trusted)
 			if err == nil {
 				err = verify(cmd, reader, from)
 			}
@@ -45,12 +46,13 @@ func verifyCommand() *cobra.Command {
 	return cmd
 }
 
-func verify(cmd *cobra.Command, reader *bundle.Reader, from string) error {
+func verify(cmd *cobra.Command, b anybundle.Bundle, from string) error {
+	reader := b.Own
 	switch {
-	case reader.Root().Base == nil:
+	case b.Strux != nil || b.Root().Base != nil && from == "":
+		return b.CheckStored(cmd.Context())
+	case b.Root().Base == nil:
 		return reader.Extract(cmd.Context(), bundle.ExtractOptions{})
-	case from == "":
-		return reader.CheckStream(cmd.Context())
 	}
 	old, file, err := openBundleFile(from, nil)
 	if err != nil {

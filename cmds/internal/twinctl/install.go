@@ -95,6 +95,9 @@ func install(cmd *cobra.Command, device *update.Device, name string, options upd
 func sayInstalled(cmd *cobra.Command, result update.Installed) {
 	cli.Say(cmd, "installed %s in slot %s, with %d tries to be confirmed by `twinctl mark-good`", result.Version, result.Slot, result.Tries)
 	cli.Say(cmd, "fetched %s, reused %s, wrote %s", text.Size(result.Fetched), text.Size(result.Reused), text.Size(result.Written))
+	if result.Warning != "" {
+		(&cli.Warnings{result.Warning}).Print(cmd)
+	}
 }
 
 func exists(path string) bool {

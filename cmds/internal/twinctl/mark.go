@@ -1,6 +1,7 @@
 package twinctl
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/spf13/cobra"
@@ -40,7 +41,7 @@ func markCommand(name, summary string, mark marker) *cobra.Command {
 				}
 				status, err := device.Status()
 				if err == nil {
-					cli.Say(cmd, "slot %s (%s) is %s; next boot: %s", slot, status.Slots[slot].Version, status.Slots[slot].State, nextBoot(status))
+					cli.Say(cmd, "slot %s (%s) is %s; next boot: %s", slot, cmp.Or(status.Slots[slot].Version, "no known version"), status.Slots[slot].State, nextBoot(status))
 				}
 				return err
 			})

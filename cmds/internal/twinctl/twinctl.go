@@ -30,7 +30,7 @@ func Command() *cobra.Command {
 	root.PersistentFlags().String("config", "", "twinboot.toml `FILE` (default: the one that this system booted with)")
 	root.PersistentFlags().String("disk", "", "work on this disk image or card `FILE`, and not on the running device")
 	root.AddCommand(installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand(), diffCommand(), resetCommand(),
-		logCommand(), agentCommand(), approveCommand())
+		logCommand(), doctorCommand(), agentCommand(), approveCommand())
 	return root
 }
 

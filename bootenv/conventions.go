@@ -1,0 +1,149 @@
+package bootenv
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// A Convention is a set of variables by which a board's own boot script chooses a slot.
+type Convention interface {
+	load(vars map[string]string) (State, error)
+	// store sets those variables. They are as load saw them.
+	store(s State, vars map[string]string)
+}
+
+// OwnConvention is for a bootloader that leaves the choice to init.
+func OwnConvention() Convention { return ownConvention{} }
+
+type ownConvention struct{}
+
+func (ownConvention) load(vars map[string]string) (State, error) {
+	s, err := parseState(vars)
+	if err != nil {
+		return s, fmt.Errorf("U-Boot's environment does not say which slot is in use: %w: set it with `fw_setenv %sactive A`", err, prefix)
+	}
+	return s, nil
+}
+
+func (ownConvention) store(State, map[string]string) {}
+
+// RAUCConvention is BOOT_ORDER, BOOT_A_LEFT and BOOT_B_LEFT. Its script counts
+// every boot, so each write gives the confirmed slots this many again.
+func RAUCConvention(boots int) Convention { return raucConvention{boots} }
+
+type raucConvention struct{ boots int }
+
+const raucOrder = "BOOT_ORDER"
+
+func raucLeft(slot Slot) string { return "BOOT_" + string(slot) + "_LEFT" }
+
+// load takes what is unset as RAUC's script does.
+func (r raucConvention) load(vars map[string]string) (State, error) {
+	var order []Slot
+	left := map[Slot]int{}
+	for name := range strings.FieldsSeq(cmp.Or(strings.TrimSpace(vars[raucOrder]), "A B")) {
+		if slot := Slot(name); slot.Valid() {
+			count := strings.TrimPrefix(strings.ToLower(cmp.Or(strings.TrimSpace(vars[raucLeft(slot)]), "3")), "0x")
+			order, left[slot] = append(order, slot), number(count, 16)
+		}
+	}
+	if len(order) == 0 {
+		return State{}, fmt.Errorf("%s is %q, and names neither A nor B: set it with fw_setenv", raucOrder, vars[raucOrder])
+	}
+	first := order[0]
+	if left[first] == 0 && left[first.Other()] > 0 {
+		first = first.Other()
+	}
+	s, stored := storedOrFresh(vars, first)
+	if !stored && left[first.Other()] > 0 {
+		*s.slot(first.Other()) = SlotState{Status: Good, Confirmed: true}
+	}
+	c := choice{active: s.Active}
+	switch next := order[0]; {
+	case !slices.Contains(order, s.Active):
+		c.active = next
+	case next == s.Pending || next != s.Active && left[next] > 0:
+		c.pending, c.tries = next, left[next]
+	}
+	s = s.reconcile(c)
+	if spare := s.Active.Other(); s.Pending == "" && s.hasGoodSpare() && !slices.Contains(order, spare) {
+		s.slot(spare).Status = Bad
+	}
+	s.news.gaveUp = left[s.Active] == 0
+	s.news.unstored = s.news.unstored || left[s.Active] < r.boots
+	return s, nil
+}
+
+// store leaves a slot that must not boot out of the order, because the script refills all counts when they have run out.
+func (r raucConvention) store(s State, vars map[string]string) {
+	order, other, otherLeft := []string{string(s.Active)}, s.Active.Other(), 0
+	switch {
+	case s.Pending != "":
+		order, otherLeft = slices.Insert(order, 0, string(other)), s.Tries
+	case s.hasGoodSpare():
+		order, otherLeft = append(order, string(other)), r.boots
+	}
+	// A board may have further slots, such as one for rescue.
+	further := slices.DeleteFunc(strings.Fields(vars[raucOrder]), func(name string) bool { return Slot(name).Valid() })
+	vars[raucOrder] = strings.Join(append(order, further...), " ")
+	vars[raucLeft(s.Active)], vars[raucLeft(other)] = fmt.Sprintf("%x", r.boots), fmt.Sprintf("%x", otherLeft)
+}
+
+// BootcountConvention is U-Boot's bootcount, bootlimit and upgrade_available, with a
+// variable of the board's that has one value for slot A and another for B.
+func BootcountConvention(variable, a, b string) Convention {
+	return bootcountConvention{variable, map[Slot]string{A: a, B: b}}
+}
+
+type bootcountConvention struct {
+	variable string
+	values   map[Slot]string
+}
+
+func (b bootcountConvention) load(vars map[string]string) (State, error) {
+	named := A
+	switch value := strings.TrimSpace(vars[b.variable]); value {
+	case b.values[A]:
+	case b.values[B]:
+		named = B
+	default:
+		return State{}, fmt.Errorf("%s is %q in U-Boot's environment, and neither %q nor %q: correct [bootcount] in the configuration", b.variable, value, b.values[A], b.values[B])
+	}
+	c, count, limit := choice{active: named}, number(vars["bootcount"], 10), cmp.Or(number(vars["bootlimit"], 10), 3)
+	if number(vars["upgrade_available"], 10) != 0 {
+		c = choice{named.Other(), named, max(limit-count, 0)}
+	}
+	s, stored := storedOrFresh(vars, c.active)
+	if stored && s.Pending != "" && named == s.Active {
+		c = choice{active: named} // altbootcmd has switched back, whatever else it left.
+	}
+	s = s.reconcile(c)
+	s.news.counted = (s.news.counted || !stored && count > 0) && c.pending != "" && count <= limit
+	return s, nil
+}
+
+func (b bootcountConvention) store(s State, vars map[string]string) {
+	vars[b.variable], vars["upgrade_available"] = b.values[s.Active], "0"
+	count := 0
+	if s.Pending != "" {
+		// A limit of 0 would be none.
+		limit := max(number(vars["bootlimit"], 10), s.Tries, 1)
+		if s.Slot(s.Pending).Armed == s.Generation {
+			limit = max(s.Tries, 1)
+		}
+		vars[b.variable], vars["upgrade_available"], vars["bootlimit"], count = b.values[s.Pending], "1", strconv.Itoa(limit), limit-s.Tries
+	}
+	vars["bootcount"] = strconv.Itoa(count)
+}
+
+// number takes what is no number for 0.
+func number(text string, base int) int {
+	n, err := strconv.ParseUint(strings.TrimSpace(text), base, 31)
+	if err != nil {
+		return 0
+	}
+	return int(n)
+}

@@ -1,0 +1,147 @@
+package bootenv
+
+import (
+	"cmp"
+	"fmt"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/twinboot/twinboot/internal/testkit"
+)
+
+// A board has a redundant environment, and a model of its boot script.
+type board struct {
+	Store
+	t      *testing.T
+	medium *testkit.Memory
+	script func(vars map[string]string) Slot
+}
+
+func newBoard(t *testing.T, convention Convention, script func(map[string]string) Slot, vars map[string]string) *board {
+	b := &board{t: t, medium: testkit.NewMemory(1 << 20), script: script}
+	b.Store = NewUBootStore(convention, ownEnvironment(b.medium)...)
+	testkit.Check(t, ownEnvironment(b.medium).replace(reading{index: -1}, vars))
+	return b
+}
+
+// powerOn runs the script, which saves the environment.
+func (b *board) powerOn() Slot {
+	found := ownEnvironment(b.medium).read()
+	vars := found.vars()
+	chosen := b.script(vars)
+	testkit.Check(b.t, ownEnvironment(b.medium).replace(found, vars))
+	return chosen
+}
+
+// change fails the test if that takes more than one write.
+func (b *board) change(change func(State) (State, error)) State {
+	b.t.Helper()
+	before := b.medium.Written
+	s, err := Update(b.Store, change)
+	testkit.Check(b.t, err)
+	if b.medium.Written > before+copySize {
+		b.t.Errorf("a change wrote %d bytes", b.medium.Written-before)
+	}
+	return s
+}
+
+func (b *board) boot() (chosen Slot, s State) {
+	chosen = b.powerOn()
+	return chosen, b.change(func(s State) (State, error) { return s.Follow(chosen), nil })
+}
+
+func (b *board) install(booted Slot, hash string) {
+	b.change(func(s State) (State, error) { return s.Vacate(booted) })
+	b.change(func(s State) (State, error) {
+		s, _ = s.Fill(booted.Other(), Image{Version: "2", Hash: hash})
+		return s.Arm(booted.Other(), 3)
+	})
+}
+
+func raucScript(vars map[string]string) Slot {
+	for name := range strings.FieldsSeq(vars[raucOrder]) {
+		if left := number(cmp.Or(vars[raucLeft(Slot(name))], "3"), 16); left > 0 {
+			vars[raucLeft(Slot(name))] = fmt.Sprintf("%x", left-1)
+			return Slot(name)
+		}
+	}
+	vars[raucLeft(A)], vars[raucLeft(B)] = "3", "3"
+	return raucScript(vars)
+}
+
+// bootcountScript has an altbootcmd that switches back for good, or for this boot only.
+func bootcountScript(saves bool) func(map[string]string) Slot {
+	return func(vars map[string]string) Slot {
+		slot := Slot(vars["slot"])
+		if vars["upgrade_available"] != "1" {
+			return slot
+		}
+		vars["bootcount"] = strconv.Itoa(number(vars["bootcount"], 10) + 1)
+		if number(vars["bootcount"], 10) <= number(vars["bootlimit"], 10) {
+			return slot
+		}
+		if saves {
+			vars["slot"], vars["upgrade_available"] = string(slot.Other()), "0"
+		}
+		return slot.Other()
+	}
+}
+
+func TestBootloadersThatCount(t *testing.T) {
+	for name, b := range map[string]*board{
+		"rauc":             newBoard(t, RAUCConvention(3), raucScript, map[string]string{raucOrder: "A B"}),
+		"bootcount":        newBoard(t, BootcountConvention("slot", "A", "B"), bootcountScript(false), map[string]string{"slot": "A"}),
+		"bootcount, saved": newBoard(t, BootcountConvention("slot", "A", "B"), bootcountScript(true), map[string]string{"slot": "A"}),
+	} {
+		boots := func(n int) (slots string, s State) {
+			for range n {
+				var chosen Slot
+				chosen, s = b.boot()
+				slots += string(chosen)
+			}
+			return slots, s
+		}
+		b.install(A, "broken")
+		if slots, s := boots(8); slots != "BBBAAAAA" || s.Status(B) != Bad || !s.HasFailed("broken") {
+			t.Errorf("%s: a trial that is not confirmed boots %s, and ends as %+v", name, slots, s)
+		}
+		b.install(A, "dies early")
+		b.powerOn()
+		b.powerOn()
+		if slots, s := boots(2); slots != "BA" || !s.HasFailed("dies early") {
+			t.Errorf("%s: a trial that dies before init boots %s, and ends as %+v", name, slots, s)
+		}
+		b.install(A, "good")
+		boots(3)
+		b.change(func(s State) (State, error) { return s.Confirm(B) })
+		if slots, s := boots(8); slots != "BBBBBBBB" || s.Status(A) != Good {
+			t.Errorf("%s: a confirmed slot boots %s, and ends as %+v", name, slots, s)
+		}
+	}
+}
+
+func TestRAUCScriptThatGivesUpOnTheConfirmedSlot(t *testing.T) {
+	b := newBoard(t, RAUCConvention(3), raucScript, map[string]string{raucOrder: "B A R"})
+	b.boot()
+	for range 3 {
+		b.powerOn()
+	}
+	chosen, s := b.boot()
+	if order := ownEnvironment(b.medium).read().vars()[raucOrder]; chosen != A || s.Active != A || s.LastFailure.Slot != B || order != "A R" {
+		t.Errorf("booted %s, with the order %q and %+v", chosen, order, s)
+	}
+}
+
+func TestRollbackFitsACrowdedEnvironment(t *testing.T) {
+	b := newBoard(t, RAUCConvention(3), raucScript, map[string]string{"filler": strings.Repeat("x", copySize-500)})
+	for i := range 5 {
+		b.install(A, fmt.Sprintf("%064d", i))
+		for range 4 {
+			b.boot()
+		}
+	}
+	if s, _, err := b.Load(); err != nil || s.Status(B) != Bad || len(s.Failed) == 5 {
+		t.Errorf("%+v, %v", s, err)
+	}
+}

@@ -1,0 +1,125 @@
+package bootenv
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/twinboot/twinboot/uboot"
+)
+
+// NewUBootStore keeps the state in U-Boot's own environment, of one copy or two, beside the
+// variables of a convention. It never writes to an environment that it cannot read.
+func NewUBootStore(convention Convention, copies ...Copy) Store {
+	return sharedStore{copies, convention}
+}
+
+type sharedStore struct {
+	environment
+	convention Convention
+}
+
+// open fails with an error that is not ErrNoState, since nobody may invent this state.
+func (s sharedStore) open() (reading, error) {
+	found := s.read()
+	switch {
+	case found.index >= 0:
+		return found, nil
+	case found.readErr != nil:
+		return found, fmt.Errorf("read U-Boot's environment: %w", found.readErr)
+	}
+	return found, fmt.Errorf("U-Boot's environment is left alone, because %s", cmp.Or(s.mismatch(0), s.mismatch(len(s.environment)-1),
+		"no valid one is where fw_env.config says: correct that file, or run saveenv in U-Boot"))
+}
+
+// mismatch says so if a copy is sound, but has another size or format than it was said to.
+func (s sharedStore) mismatch(index int) string {
+	const largest = 1 << 20
+	c, sizes := s.environment[index], []int64{s.environment[index].Size}
+	for size := int64(1 << 10); size <= largest; size *= 2 {
+		sizes = append(sizes, size)
+	}
+	for _, c.Size = range sizes {
+		raw, _ := c.read()
+		for lines, parse := range []func([]byte) (uboot.EnvCopy, error){uboot.ParseSingleEnv, uboot.ParseEnvCopy} {
+			if _, err := parse(raw); err == nil {
+				return fmt.Sprintf("it is %s, of %#x bytes, and fw_env.config says otherwise: correct that file", [...]string{"a single copy", "one of two copies"}[lines], c.Size)
+			}
+		}
+	}
+	return ""
+}
+
+// checkSpare keeps the first write from going to a second copy that was never one.
+func (s sharedStore) checkSpare(found reading) error {
+	spare := len(s.environment) - 1 - found.index
+	if _, written := found.vars()[prefix+"generation"]; written || found.valid[spare] != nil {
+		return nil
+	}
+	raw, err := s.environment[spare].read()
+	if err != nil {
+		return fmt.Errorf("read U-Boot's environment: %w", err)
+	}
+	// Blank, or torn, it is text and padding, but for its header and one sector.
+	const tolerated = 512 + 5
+	binary := len(slices.DeleteFunc(raw, func(c byte) bool { return c == 0 || c == 0xff || c >= '\t' && c <= '~' }))
+	if problem := s.mismatch(spare); problem != "" || binary > tolerated {
+		return fmt.Errorf("copy %d of U-Boot's environment is left alone, because %s", spare+1,
+			cmp.Or(problem, "something else seems to lie there: correct fw_env.config, or if that is right, run fw_setenv once"))
+	}
+	return nil
+}
+
+func (s sharedStore) Load() (State, []string, error) {
+	found, err := s.open()
+	if err != nil {
+		return State{}, nil, err
+	}
+	warnings := found.warnings()
+	if err := s.checkSpare(found); err != nil {
+		warnings = []string{err.Error()}
+	}
+	if len(s.environment) == 1 {
+		warnings = append(warnings, "U-Boot's environment has a single copy, which a power cut during a write destroys: build U-Boot with a redundant one")
+	}
+	state, err := s.convention.load(found.vars())
+	return state, warnings, err
+}
+
+func (s sharedStore) Save(state State) error {
+	found, err := s.open()
+	if err == nil {
+		err = s.checkSpare(found)
+	}
+	if err != nil {
+		return err
+	}
+	// In a crowded environment a rollback must still fit, if need be without its history.
+	for more := true; ; state, more = state.shortened() {
+		vars := found.vars()
+		s.convention.store(state, vars)
+		state.storeIn(vars)
+		if _, err := (uboot.EnvCopy{Vars: vars}).Marshal(int(s.environment[0].Size)); err == nil || !more {
+			return s.replace(found, vars)
+		}
+	}
+}
+
+// shortened gives up the least important of what a state remembers, and reports whether there was any.
+func (s State) shortened() (State, bool) {
+	const brief = 40
+	switch reason := s.LastFailure.Reason; {
+	case len(s.Failed) > 1:
+		s.Failed = s.Failed[1:]
+	case len(reason) > brief:
+		s.LastFailure.Reason = strings.ToValidUTF8(reason[:brief], "")
+	case s.LastFailure != Failure{}:
+		s.LastFailure = Failure{}
+	case len(s.Failed) > 0:
+		s.Failed = nil
+	default:
+		return s, false
+	}
+	return s, true
+}

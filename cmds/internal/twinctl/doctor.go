@@ -1,0 +1,42 @@
+package twinctl
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/update"
+)
+
+func doctorCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use: "doctor [--json]", Short: "Check the device's set-up, and say how to mend each fault", Args: cobra.NoArgs,
+		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			findings := update.Diagnose(deviceOptions(cmd, readOnly))
+			if asJSON {
+				if err := cli.PrintJSON(cmd, map[string]any{"schema": 1, "findings": findings}); err != nil {
+					return err
+				}
+			} else {
+				printFindings(cmd, findings)
+			}
+			if slices.ContainsFunc(findings, func(f update.Finding) bool { return f.Level == "fault" }) {
+				return errors.New("this device has a fault")
+			}
+			return nil
+		}),
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+func printFindings(cmd *cobra.Command, findings []update.Finding) {
+	for _, f := range findings {
+		if cli.Say(cmd, "%-8s %-14s %s", f.Level, f.Area, f.Message); f.Remedy != "" {
+			cli.Say(cmd, "%-23s to mend: %s", "", f.Remedy)
+		}
+	}
+}

@@ -1,0 +1,83 @@
+package disk
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"os"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/internal/anybundle"
+	"github.com/twinboot/twinboot/internal/audit"
+	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/envpart"
+	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/mkext4"
+	"github.com/twinboot/twinboot/internal/parttable"
+	"github.com/twinboot/twinboot/internal/slotwriter"
+	"github.com/twinboot/twinboot/internal/superblock"
+	"github.com/twinboot/twinboot/internal/trailer"
+)
+
+// fill installs the first release, and makes the state and the data partition.
+func fill(ctx context.Context, disk parttable.Disk, conf config.Config, first anybundle.Bundle, kernelRelease string) error {
+	parts := map[config.Partition]*blockdev.File{}
+	for _, ref := range conf.Partitions.All() {
+		parts[ref], _ = disk.Open(ref.OnDisk())
+	}
+	a, b, data := parts[conf.Partitions.A], parts[conf.Partitions.B], parts[conf.Partitions.Data]
+	// Some tools flash an image without its holes, so zeros that matter are written out.
+	err := errors.Join(writeZeros(a, trailer.TreeOffset(first.Root().Size)), writeZeros(b, superblock.Size))
+	if !conf.IsAdopted() {
+		err = errors.Join(err, writeZeros(parts[conf.Partitions.Env], envpart.Size), trailer.Trailer{}.Write(b))
+	}
+	env, openErr := envpart.OpenDisk(disk, conf, os.O_RDWR)
+	if err := cmp.Or(err, openErr); err != nil {
+		return err
+	}
+	defer env.Close()
+
+	job := &slotwriter.Job{Slot: env.WithTrailer(bootenv.A, a), Label: conf.Label(bootenv.A), Trailer: trailer.Trailer{Head: first.Raw}}
+	if err := install(ctx, job, first, conf); err != nil {
+		return err
+	}
+	state := bootenv.Factory(bootenv.A, job.Trailer.Image(first.Head))
+	state.Generation, env.Program = 1, "twinboot"
+	entry := audit.About(state, bootenv.A, audit.Install, audit.Done, "")
+	entry.Source, entry.BundleHash, entry.Key = "factory", first.Hash.String(), keys.ID(first.Key)
+	env.Log(entry)
+	if err := errors.Join(env.Replace(state), env.SetFactoryKernel(kernelRelease)); err != nil || data == nil {
+		return err
+	}
+	var uuid [16]byte
+	_, _ = rand.Read(uuid[:])
+	return mkext4.Format(data, uuid, "twinboot-data")
+}
+
+func install(ctx context.Context, job *slotwriter.Job, first anybundle.Bundle, conf config.Config) error {
+	err := job.Start(first.Root().Size, func() error { return nil })
+	switch {
+	case err != nil:
+	case first.Strux != nil:
+		err = first.Strux.Install(ctx, job, nil, func(int64) {})
+	default:
+		_, err = job.Write(ctx, job.Slot, slotwriter.FromBundle(first.Own, bundle.ExtractOptions{}), conf.Verity)
+	}
+	if err != nil {
+		return err
+	}
+	return job.Finish()
+}
+
+func writeZeros(part *blockdev.File, size int64) error {
+	zeros := make([]byte, mebibyte)
+	for offset := int64(0); offset < size; offset += mebibyte {
+		if _, err := part.WriteAt(zeros[:min(mebibyte, size-offset)], offset); err != nil {
+			return err
+		}
+	}
+	return nil
+}

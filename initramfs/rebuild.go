@@ -1,0 +1,102 @@
+package initramfs
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/audit"
+	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/trailer"
+)
+
+// rebuildState makes a state from the slots that verify whole. Of two, the older
+// was confirmed, or it could not have installed the newer, which goes on trial.
+func (b *boot) rebuildState(cause error) error {
+	logf(levelWarning, "%v: verifying the slots", cause)
+	whole, err := b.findSurvivors()
+	if err != nil {
+		return fmt.Errorf("the boot state is lost, and no slot verifies: %w", err)
+	}
+	slices.SortStableFunc(whole, func(x, y survivor) int { return cmp.Compare(x.Generation, y.Generation) })
+	oldest, newest := whole[0], whole[len(whole)-1]
+	state := bootenv.Factory(oldest.name, oldest.image).RaiseFloor(newest.Floor)
+	state.Generation = newest.Generation + 1
+	if filled, err := state.Fill(newest.name, newest.image); err == nil {
+		if state, err = filled.Arm(newest.name, b.conf.Tries); err != nil {
+			state = filled
+		}
+	}
+	b.state = state.Record(oldest.name, bootenv.Cause{Code: "state-lost", Reason: "the boot state was lost, and has been rebuilt from the slots: " + cause.Error()})
+	// A state that could not be read may be sound, and is not overwritten for a passing fault.
+	if errors.Is(cause, bootenv.ErrNoState) {
+		cause = b.env.Replace(b.state)
+	}
+	b.env.Log(audit.Changes(bootenv.State{}, b.state)...)
+	if b.unstored = cause != nil; b.unstored {
+		b.note("cannot store the rebuilt boot state: %v", cause)
+	}
+	return nil
+}
+
+// A survivor is a slot that matches its trailer.
+type survivor struct {
+	trailer.Trailer
+	name   bootenv.Slot
+	image  bootenv.Image
+	signed bool
+}
+
+// findSurvivors returns at least one slot, or says why it cannot.
+func (b *boot) findSurvivors() (whole []survivor, problems error) {
+	var unsigned []survivor
+	for _, name := range []bootenv.Slot{bootenv.A, bootenv.B} {
+		switch s, err := b.verifyWhole(name); {
+		case err != nil:
+			problems = errors.Join(problems, fmt.Errorf("slot %s: %w", name, err))
+		case s.signed:
+			whole = append(whole, s)
+		default:
+			unsigned = append(unsigned, s)
+		}
+	}
+	// Installed by hash alone, these are as good as any slot is on an ordinary boot without verity.
+	if len(whole) == 0 && !b.conf.Verity {
+		whole = unsigned
+	}
+	// What another updater installed cannot be verified. Its bootloader knows best which to take.
+	first, _ := b.loaderChoice()
+	for _, name := range []bootenv.Slot{cmp.Or(first, bootenv.A), cmp.Or(first, bootenv.A).Other()} {
+		if len(whole) == 0 && b.conf.IsAdopted() && b.survey(name).foreign {
+			whole = []survivor{{name: name}}
+		}
+	}
+	if len(whole) == 0 {
+		return nil, cmp.Or(problems, errors.New("none is signed by a trusted key"))
+	}
+	return whole, nil
+}
+
+func (b *boot) verifyWhole(name bootenv.Slot) (s survivor, err error) {
+	partition, err := blockdev.Open(b.slotDevice(name), os.O_RDONLY)
+	if err != nil {
+		return s, err
+	}
+	defer partition.Close()
+	device := b.env.WithTrailer(name, partition)
+	if s.Trailer, err = trailer.Read(device); err != nil {
+		return s, err
+	}
+	head, err := s.Manifest()
+	if err != nil {
+		return s, err
+	}
+	// init has no RSA, so for a Strux bundle it takes the installer's word.
+	_, distrust := s.Trusted(b.conf.Compatible, b.conf.Keys.Set)
+	s.name, s.image, s.signed = name, s.Image(head), distrust == nil || s.StruxHash != "" && !b.conf.Verity
+	return s, trailer.CheckImage(context.Background(), trailer.AsSigned(device), head.Root(), b.conf.Verity, func(int64) { b.supervisor.allow(0) })
+}

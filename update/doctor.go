@@ -1,0 +1,202 @@
+package update
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/superblock"
+	"github.com/twinboot/twinboot/internal/sysblock"
+	"github.com/twinboot/twinboot/internal/text"
+	"github.com/twinboot/twinboot/internal/trailer"
+)
+
+// Finding is the result of one of Diagnose's checks. Fields are only ever added.
+type Finding struct {
+	// Area is "configuration", "partitions", "state", "keys", "kernel", "watchdog", "data" or "contract".
+	Area string `json:"area"`
+	// Level is "ok", "warning", "fault", or "skipped" for what only a running device can tell.
+	Level   string `json:"level"`
+	Message string `json:"message"`
+	// Remedy is set for a warning and a fault.
+	Remedy string `json:"remedy,omitempty"`
+}
+
+// An examination gathers findings, an area at a time.
+type examination struct {
+	*Device
+	state    bootenv.State
+	area     string
+	findings []Finding
+}
+
+func (e *examination) add(level, remedy, format string, args ...any) {
+	e.findings = append(e.findings, Finding{e.area, level, fmt.Sprintf(format, args...), remedy})
+}
+
+func (e *examination) warn(remedy, format string, args ...any) {
+	e.add("warning", remedy, format, args...)
+}
+func (e *examination) fault(remedy, format string, args ...any) {
+	e.add("fault", remedy, format, args...)
+}
+
+// Diagnose checks a device's set-up, and changes nothing. A device that cannot be opened is a finding too.
+func Diagnose(options Options) []Finding {
+	options.ReadOnly = true
+	d, err := Open(options)
+	if err != nil {
+		return []Finding{{"partitions", "fault", err.Error(), "boot through an initramfs made by `twinboot initramfs`, or check --disk and --config"}}
+	}
+	defer d.Close()
+	e := &examination{Device: d}
+	for _, check := range []struct {
+		area string
+		// run returns what to say if it has found nothing wrong.
+		run         func() string
+		needsDevice bool
+	}{
+		{"state", e.checkState, false}, {"configuration", e.checkConfiguration, false}, {"partitions", e.checkPartitions, false}, {"keys", e.checkKeys, false},
+		{"data", e.checkData, false}, {"kernel", e.checkKernel, true}, {"watchdog", e.checkWatchdog, true}, {"contract", e.checkContract, true},
+	} {
+		before := len(e.findings)
+		if e.area = check.area; check.needsDevice && d.bootDir == "" {
+			e.add("skipped", "", "only the running device can tell")
+		} else if summary := check.run(); len(e.findings) == before {
+			e.add("ok", "", "%s", summary)
+		}
+	}
+	return e.findings
+}
+
+func (e *examination) checkState() string {
+	state, warnings, err := e.load()
+	if e.state = state; err != nil {
+		e.fault("until that is mended nothing can be installed or confirmed; if the message names no other way, reboot", "%v", err)
+		return ""
+	}
+	for _, warning := range warnings {
+		problem, remedy, found := strings.Cut(warning, "; ")
+		if at := strings.LastIndex(warning, ": "); !found && at >= 0 {
+			problem, remedy = warning[:at], warning[at+2:]
+		}
+		e.warn(remedy, "%s", problem)
+	}
+	if node := e.boot.Devices.Env; node != "" && isReadOnly(node) || slices.ContainsFunc(e.boot.Notes, func(note string) bool { return strings.HasPrefix(note, "cannot store") }) {
+		e.fault("unlock or replace the medium, and repair its file system if it has one", "the boot state cannot be written, so no update can be tried")
+	}
+	return fmt.Sprintf("every copy is valid, at generation %d", state.Generation)
+}
+
+func (e *examination) checkConfiguration() string {
+	if e.configErr != nil {
+		e.fault("correct it in the next image; this one cannot be confirmed", "this image's configuration is not used: %v", e.configErr)
+	}
+	for _, ignored := range e.config.Ignored {
+		e.warn("correct it in the next image", "%s", ignored)
+	}
+	health, deadline := e.config.Health, e.config.ConfirmDeadline.Duration
+	switch {
+	case deadline == 0:
+		e.warn("set confirm_deadline", "a trial that hangs in user space is never rebooted")
+	case health.Timeout.Duration+health.Settle.Duration > deadline && len(health.Checks)+len(health.Units) > 0:
+		e.warn("raise confirm_deadline", "confirm_deadline is shorter than health.timeout and health.settle together")
+	}
+	return "contract " + e.baked.Contract + ", kernel " + e.baked.Kernel
+}
+
+func (e *examination) checkPartitions() string {
+	var room []int64
+	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
+		device, release, err := e.openSlot(slot, os.O_RDONLY)
+		if err != nil {
+			e.fault("correct [partitions] in the configuration", "slot %s: %v", slot, err)
+			return ""
+		}
+		room = append(room, trailer.Capacity(device.Size()))
+		if known := e.state.Slot(slot); known.Hash != "" {
+			t, err := trailer.Read(device)
+			if head, headErr := t.Manifest(); headErr != nil || t.Image(head).Hash != known.Hash {
+				e.fault("install a bundle into it again, from the other slot", "slot %s does not say that it holds %s: %v", slot, known.Version, cmp.Or(err, headErr, errors.New("it names another image")))
+			}
+		}
+		release()
+	}
+	if room[0] != room[1] {
+		e.warn("keep images under "+text.Size(slices.Min(room)), "slot A takes %s, and slot B %s", text.Size(room[0]), text.Size(room[1]))
+	}
+	return "each slot takes an image of " + text.Size(room[0])
+}
+
+func (e *examination) checkKeys() string {
+	booted := e.booted(e.state)
+	if !booted.Valid() {
+		e.add("skipped", "", "they depend on the state")
+		return ""
+	}
+	if e.baked.Keys.IsEmpty() {
+		e.add("skipped", "", "give the device's twinboot.toml with --config")
+		return ""
+	}
+	trusted, _, _ := e.trustedKeys(e.state)
+	names := keys.Set(slices.Clone(trusted))
+	for _, key := range e.struxKeys(booted) {
+		names = append(names, key)
+	}
+	if _, err := e.struxSystem(booted); err != nil {
+		e.fault("correct it in the next image; this one cannot be confirmed", "%v", err)
+	}
+	t := e.readTrailer(booted)
+	switch head, _ := t.Manifest(); {
+	case len(names) == 0:
+		e.fault("install with --config naming a file that lists a key", "no key is trusted")
+	case head != nil && t.StruxHash == "" && !head.NamesKeys() && !slices.ContainsFunc(head.Signers, trusted.Has):
+		e.warn("make sure that you hold one of "+names.String(), "the booted image is signed by %s, which is not trusted", keys.Set(head.Signers))
+	}
+	return "trusts " + names.String()
+}
+
+func (e *examination) checkData() string {
+	ref := e.baked.Partitions.Data
+	if ref == "" {
+		return "there is no data partition, so changes to the root stay in memory"
+	}
+	const repair = "repair it with e2fsck, or erase it with `twinctl reset`"
+	device, release, err := e.openPartition(ref, os.O_RDONLY)
+	if err != nil {
+		e.fault(`correct partitions.data, or on an adopted board set it to ""`, "%v", err)
+		return ""
+	}
+	defer release()
+	switch super, _ := superblock.Read(device); {
+	case super.Type != superblock.Ext4:
+		e.fault("make an ext4 there with `twinctl reset`", "partition %s holds no ext4", ref)
+	case super.HasErrors:
+		e.fault(repair, "the kernel has found damage in /data")
+	case super.HasChecksums:
+		e.warn("unmount it, and run `tune2fs -O ^metadata_csum`", "/data has metadata checksums, with which one torn write can leave it unmountable")
+	}
+	var stat unix.Statfs_t
+	if e.bootDir == "" || unix.Statfs("/data", &stat) != nil {
+		return "it holds an ext4 without known damage"
+	}
+	free := int64(stat.Bavail) * int64(stat.Bsize) //nolint:unconvert // It is narrower on 32 bits.
+	if e.boot.Degraded {
+		e.fault("if it is full, delete files and reboot; else "+repair, "changes are kept in memory: %s", strings.Join(e.boot.Notes, "; "))
+	} else if stat.Bavail < stat.Blocks/20 || stat.Ffree < stat.Files/20 {
+		e.warn("delete files there", "/data is nearly full: %s and %d inodes are free", text.Size(free), stat.Ffree)
+	}
+	return text.Size(free) + " free"
+}
+
+func isReadOnly(node string) bool {
+	return sysblock.ReadLine("/sys/class/block/"+filepath.Base(node)+"/ro") == "1"
+}
