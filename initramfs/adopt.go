@@ -11,7 +11,6 @@ import (
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/internal/config"
-	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/modplan"
 	"github.com/twinboot/twinboot/internal/superblock"
 	"github.com/twinboot/twinboot/internal/trailer"
@@ -132,14 +131,7 @@ func (b *boot) furnishAdopted() {
 		records = filepath.Join(dataMount, bootinfo.DataDir)
 	}
 	b.env.KeepRecordsIn(records)
-	if b.conf.Contract != config.ContractStrux {
-		return
-	}
-	target, err := inroot.Dir(newRoot).Path(struxMount)
-	if err == nil {
-		err = mountAt(stateMount, target, "", "", unix.MS_BIND)
-	}
-	if err != nil {
-		b.note("%s is not mounted: %v", struxMount, err)
+	if b.conf.Contract == config.ContractStrux {
+		b.showInRoot(stateMount, struxMount)
 	}
 }

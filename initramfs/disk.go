@@ -36,10 +36,10 @@ func (b *boot) findDisk() (disk, error) {
 		b.modules.coldplug()
 		b.armWatchdog()
 		disks := scanDisks()
-		found, err := pickDisk(disks, b.conf.Partitions, pin)
+		found, err := pickDisk(disks, b.conf.Board, pin)
 		if err != nil || found.Removable {
 			readUnseenTables(disks)
-			found, err = pickDisk(disks, b.conf.Partitions, pin)
+			found, err = pickDisk(disks, b.conf.Board, pin)
 		}
 		late := time.Since(start) >= b.conf.DiskTimeout.Duration
 		if doubtful := found.Removable && pin == "" || !found.hasAll(b.conf); err == nil && doubtful && !late {
@@ -54,7 +54,7 @@ func (b *boot) findDisk() (disk, error) {
 			err = repairTable(found)
 		}
 		if err == nil {
-			if b.info.Devices, err = found.devices(b.conf.Partitions); err == nil {
+			if b.info.Devices, err = found.devices(b.conf.Board); err == nil {
 				b.info.Devices.FwEnv = found.locate(b.conf.FwEnv)
 				return found, nil
 			}
@@ -72,8 +72,8 @@ func (b *boot) findDisk() (disk, error) {
 
 // pickDisk finds the one disk that may be the boot disk. A clone has the same
 // names and GUIDs, so only its place in the machine can tell it apart.
-func pickDisk(disks []disk, parts config.Partitions, pin string) (disk, error) {
-	onDisk := slices.DeleteFunc(parts.All(), func(ref config.Partition) bool { return ref == "" || ref.IsPath() })
+func pickDisk(disks []disk, board config.Board, pin string) (disk, error) {
+	onDisk := slices.DeleteFunc(board.Reserved(), config.Partition.IsPath)
 	if len(onDisk) == 0 {
 		return disk{}, nil
 	}
@@ -81,7 +81,7 @@ func pickDisk(disks []disk, parts config.Partitions, pin string) (disk, error) {
 	var passedOver []string
 	for _, d := range disks {
 		// The data partition is no part of the test: without it, the device runs degraded.
-		missing := slices.IndexFunc(onDisk, func(ref config.Partition) bool { return ref != parts.Data && d.find(ref) == nil })
+		missing := slices.IndexFunc(onDisk, func(ref config.Partition) bool { return ref != board.Partitions.Data && d.find(ref) == nil })
 		switch {
 		case pin != "" && !d.isAt(pin):
 			passedOver = append(passedOver, fmt.Sprintf("%v is not at %s", d, pin))
@@ -106,7 +106,8 @@ func pickDisk(disks []disk, parts config.Partitions, pin string) (disk, error) {
 }
 
 // devices returns the partitions' device nodes, once they all exist.
-func (d disk) devices(parts config.Partitions) (devices bootinfo.Devices, err error) {
+func (d disk) devices(board config.Board) (devices bootinfo.Devices, err error) {
+	parts := board.Partitions
 	node := func(ref config.Partition) string {
 		path := string(ref)
 		if !ref.IsPath() {
@@ -122,7 +123,11 @@ func (d disk) devices(parts config.Partitions) (devices bootinfo.Devices, err er
 		return filepath.Clean(path)
 	}
 	devices = bootinfo.Devices{Env: node(parts.Env), A: node(parts.A), B: node(parts.B), Data: node(parts.Data)}
-	nodes := slices.DeleteFunc(devices.Partitions().All(), func(node config.Partition) bool { return node == "" })
+	devices.Members = map[string]bootinfo.Pair{}
+	for name, m := range board.Slots {
+		devices.Members[name] = bootinfo.Pair{A: node(m.A), B: node(m.B)}
+	}
+	nodes := devices.Nodes()
 	if len(slices.Compact(slices.Sorted(slices.Values(nodes)))) < len(nodes) {
 		err = errors.New("the configuration names one partition twice")
 	}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 
@@ -41,7 +42,9 @@ type guard struct {
 	Trial                    bool
 	Deadline                 time.Duration
 	Watchdog, Verity, Marker bool
-	State                    envpart.Running
+	// Mappings names the devices of dm-verity.
+	Mappings []string
+	State    envpart.Running
 
 	supervisor *supervisor
 	log        *os.File
@@ -85,6 +88,9 @@ func (b *boot) startGuard(g guard, s *slot) error {
 	})
 	if g.Verity {
 		files[guardMapper] = s.mapping.Control
+		for _, mapping := range s.mappings() {
+			g.Mappings = append(g.Mappings, mapping.Name)
+		}
 		if data, err := os.Open(dataMount); err == nil {
 			files[guardData], g.Marker = data, true
 		}
@@ -114,14 +120,14 @@ func runGuard(orders string) error {
 		watchdog = os.NewFile(guardWatchdog, "watchdog")
 	}
 	g.supervisor = supervise(watchdog)
-	mapping := devmapper.Device{Control: os.NewFile(guardMapper, "mapper"), Name: mappingName}
+	mapper := os.NewFile(guardMapper, "mapper")
 
 	for start := time.Now(); g.Trial || g.Verity || g.Watchdog; time.Sleep(time.Second) {
 		g.supervisor.allow(0)
 		if g.Trial {
 			g.watchTrial(time.Since(start))
 		}
-		if g.Verity && isCorrupt(&mapping) {
+		if g.Verity && slices.ContainsFunc(g.Mappings, func(name string) bool { return isCorrupt(&devmapper.Device{Control: mapper, Name: name}) }) {
 			g.reportCorruption()
 		}
 		if g.Marker && time.Since(start) > settledAfter {

@@ -2,7 +2,6 @@ package initramfs
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -98,5 +97,5 @@ func (b *boot) verifyWhole(name bootenv.Slot) (s survivor, err error) {
 	// init has no RSA, so for a Strux bundle it takes the installer's word.
 	_, distrust := s.Trusted(b.conf.Compatible, b.conf.Keys.Set)
 	s.name, s.image, s.signed = name, s.Image(head), distrust == nil || s.StruxHash != "" && !b.conf.Verity
-	return s, trailer.CheckImage(context.Background(), trailer.AsSigned(device), head.Root(), b.conf.Verity, func(int64) { b.supervisor.allow(0) })
+	return s, b.checkGroup(name, device, s.Trailer, head)
 }

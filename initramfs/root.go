@@ -56,10 +56,13 @@ func (b *boot) assembleRoot(s *slot) error {
 		b.note("%s", note)
 	}
 	b.info.Degraded, b.info.Uppers = result.Degraded || b.info.HasData && !isWritable(plan.Data), result.Uppers
-	if err == nil && b.conf.IsAdopted() {
+	if err != nil {
+		return err
+	}
+	if b.showMembers(); b.conf.IsAdopted() {
 		b.furnishAdopted()
 	}
-	return err
+	return nil
 }
 
 func (b *boot) imageOf(s *slot) string {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -15,13 +16,20 @@ import (
 	"github.com/twinboot/twinboot/internal/trailer"
 )
 
-// A slot is one that is mounted at slotMount, or on its way there.
-type slot struct {
-	name   bootenv.Slot
+// A volume is a partition that is mounted read-only, or on its way there.
+type volume struct {
 	device *blockdev.File
 	// node is the device to mount: the partition, or the verity mapping on it.
-	node    string
-	mapping *devmapper.Device
+	node, mountPoint string
+	mapping          *devmapper.Device
+}
+
+// A slot is the volume of a root, with those of its group.
+type slot struct {
+	name bootenv.Slot
+	volume
+	members []*volume
+	trailer trailer.Trailer
 	// needsKernel is true if it must be entered through its own kernel.
 	needsKernel bool
 	// head and hash are unset for a confirmed slot whose trailer is damaged, and for one that another updater installed.
@@ -34,7 +42,7 @@ type slot struct {
 // openSlot mounts a slot and checks that it can run. If not, it undoes all that, and says why.
 func (b *boot) openSlot(name bootenv.Slot) (*slot, bootenv.Cause) {
 	b.supervisor.allow(0)
-	s := &slot{name: name, node: b.slotDevice(name)}
+	s := &slot{name: name, volume: volume{node: b.slotDevice(name), mountPoint: slotMount}}
 	for _, step := range []struct {
 		code string
 		run  func(*slot) error
@@ -42,6 +50,7 @@ func (b *boot) openSlot(name bootenv.Slot) (*slot, bootenv.Cause) {
 		{"damaged", b.identify},
 		{"verity", b.mapVerity},
 		{"mount", b.mountSlot},
+		{"mount", b.mountMembers},
 		{"init", func(s *slot) (err error) {
 			s.init, err = initCheck{root: slotMount, readAll: b.conf.Verity}.find(b.cmdline)
 			return err
@@ -50,7 +59,7 @@ func (b *boot) openSlot(name bootenv.Slot) (*slot, bootenv.Cause) {
 	} {
 		if err := recovering(func() error { return step.run(s) }); err != nil {
 			cause := bootenv.Cause{Code: step.code, Reason: oneLine(err.Error())}
-			if isCorrupt(s.mapping) {
+			if slices.ContainsFunc(s.mappings(), isCorrupt) {
 				cause = bootenv.Cause{Code: "verity", Reason: "dm-verity found a block that differs from the signed image: " + cause.Reason}
 			}
 			s.close()
@@ -60,21 +69,34 @@ func (b *boot) openSlot(name bootenv.Slot) (*slot, bootenv.Cause) {
 	return s, bootenv.Cause{}
 }
 
+func (s *slot) volumes() []*volume { return append([]*volume{&s.volume}, s.members...) }
+
+func (s *slot) mappings() (mappings []*devmapper.Device) {
+	for _, v := range s.volumes() {
+		if v.mapping != nil {
+			mappings = append(mappings, v.mapping)
+		}
+	}
+	return mappings
+}
+
 // close leaves the slot ready for an install.
 func (s *slot) close() {
-	_ = unix.Unmount(slotMount, 0)
-	if s.mapping != nil {
-		_ = s.mapping.Remove()
-		_ = s.mapping.Control.Close()
-	}
-	if s.device != nil {
-		_ = s.setReadOnly(0)
-		_ = s.device.Close()
+	for _, v := range s.volumes() {
+		_ = unix.Unmount(v.mountPoint, 0)
+		if v.mapping != nil {
+			_ = v.mapping.Remove()
+			_ = v.mapping.Control.Close()
+		}
+		if v.device != nil {
+			_ = v.setReadOnly(0)
+			_ = v.device.Close()
+		}
 	}
 }
 
-func (s *slot) setReadOnly(on int) error {
-	return unix.IoctlSetPointerInt(int(s.device.OS().Fd()), unix.BLKROSET, on)
+func (v *volume) setReadOnly(on int) error {
+	return unix.IoctlSetPointerInt(int(v.device.OS().Fd()), unix.BLKROSET, on)
 }
 
 // identify checks that the slot holds what the state says. If the newer copy of

@@ -1,7 +1,6 @@
 package initramfs
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -10,6 +9,7 @@ import (
 	"time"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/devmapper"
@@ -18,7 +18,6 @@ import (
 )
 
 const (
-	mappingName = "twinboot-root"
 	// startsFile, on the data partition, has a byte for each boot that has not lasted settledAfter.
 	startsFile   = "twinboot/starts"
 	settledAfter = 2 * time.Minute
@@ -27,21 +26,23 @@ const (
 )
 
 // mapVerity puts dm-verity between the slot and its file system.
-func (b *boot) mapVerity(s *slot) error {
+func (b *boot) mapVerity(s *slot) (err error) {
 	if !b.conf.Verity {
 		return nil
 	}
-	t, err := trailer.Read(s.device)
-	if err == nil {
-		s.head, err = t.Trusted(b.conf.Compatible, b.conf.Keys.Set)
+	if s.trailer, err = trailer.Read(s.device); err == nil {
+		s.head, err = s.trailer.Trusted(b.conf.Compatible, b.conf.Keys.Set)
 	}
 	if err != nil {
 		return err
 	}
-	root := s.head.Root()
-	if known := b.state.Slot(s.name).Hash; known != "" && known != root.Hash.String() {
+	if known := b.state.Slot(s.name).Hash; known != "" && known != s.head.ImageHash().String() {
 		return errors.New("it holds another image than the one that was installed")
 	}
+	return b.mapImage(&s.volume, "twinboot-root", s.head.Root())
+}
+
+func (b *boot) mapImage(v *volume, name string, image *manifest.Payload) error {
 	_ = b.modules.load(b.modules.plan.Hashers...)
 	if err := b.modules.load("dm_verity"); err != nil {
 		return err
@@ -50,18 +51,15 @@ func (b *boot) mapVerity(s *slot) error {
 	if err != nil {
 		return err
 	}
-	s.mapping = &devmapper.Device{Control: control, Name: mappingName}
-	blocks := verity.Blocks(root.Size)
+	v.mapping = &devmapper.Device{Control: control, Name: name}
+	blocks := verity.Blocks(image.Size)
 	// Format, data and hash device, their block sizes, data blocks, the tree's first block, hash, root, salt.
-	table := fmt.Sprintf("1 %[1]s %[1]s %[2]d %[2]d %[3]d %[3]d sha256 %[4]s -", s.node, verity.BlockSize, blocks, root.Hash)
-	s.node, err = s.mapping.Create(blocks*verity.BlockSize, "verity", table)
+	table := fmt.Sprintf("1 %[1]s %[1]s %[2]d %[2]d %[3]d %[3]d sha256 %[4]s -", v.node, verity.BlockSize, blocks, image.Hash)
+	v.node, err = v.mapping.Create(blocks*verity.BlockSize, "verity", table)
 	return err
 }
 
 func isCorrupt(mapping *devmapper.Device) bool {
-	if mapping == nil {
-		return false
-	}
 	status, err := mapping.Status()
 	return err == nil && strings.HasPrefix(status, "C")
 }
@@ -91,7 +89,7 @@ func (b *boot) checkAfterShortBoots(s *slot) error {
 		return nil
 	}
 	logf(levelNotice, "verifying all of slot %s, since recent boots may have been cut short", s.name)
-	err := trailer.CheckImage(context.Background(), s.device, s.head.Root(), true, func(int64) { b.supervisor.allow(0) })
+	err := b.checkGroup(s.name, s.device, s.trailer, s.head)
 	if err == nil {
 		return nil
 	}

@@ -9,6 +9,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/internal/atomicfile"
 )
 
 // Kept is the files that outlast a factory reset. It can be stored as JSON.
@@ -49,7 +51,7 @@ func (k Kept) Restore(plan Plan) error {
 			err = errors.Join(err, makeDirLike(upper, plan.Slot), restore(upper, k.files.Layer))
 		}
 	}
-	return errors.Join(err, syncFS(plan.Data))
+	return errors.Join(err, atomicfile.SyncFS(plan.Data))
 }
 
 func restore(root string, files []keptFile) error {

@@ -10,8 +10,6 @@ import (
 	"strconv"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/twinboot/twinboot/internal/atomicfile"
 )
 
@@ -99,7 +97,7 @@ func (l *layers) enter(plan Plan) (dir string, err error) {
 	if err := adopt(upper, slot, identity); err != nil {
 		return "", err
 	}
-	if err := syncFS(l.data); err != nil {
+	if err := atomicfile.SyncFS(l.data); err != nil {
 		return "", err
 	}
 	next := layers{data: l.data, Last: image, Persistent: persistent, Merged: map[string]uint64{image: armed}}
@@ -153,12 +151,4 @@ func (l *layers) removeUnused(inUse []string) error {
 		err = errors.Join(err, os.RemoveAll(trash))
 	}
 	return err
-}
-
-func syncFS(dir string) error {
-	file, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(os.NewSyscallError("syncfs", unix.Syncfs(int(file.Fd()))), file.Close())
 }

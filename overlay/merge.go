@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/internal/atomicfile"
 )
 
 // mergeEtc carries what really changed in /etc of the layer at source into
@@ -112,7 +114,7 @@ func (m merge) adoptFile(name string) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(m.makeParent(name), os.RemoveAll(draft), f.copyTo(draft), syncFS(m.to)); err != nil {
+	if err := errors.Join(m.makeParent(name), os.RemoveAll(draft), f.copyTo(draft), atomicfile.SyncFS(m.to)); err != nil {
 		return err
 	}
 	return os.Rename(draft, filepath.Join(m.to, name))

@@ -4,36 +4,49 @@ import (
 	"cmp"
 	"fmt"
 
+	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/text"
 	"github.com/twinboot/twinboot/internal/trailer"
 	"github.com/twinboot/twinboot/internal/version"
 )
 
+func refusal(err error) error { return fmt.Errorf("%w: %w", bootenv.ErrRefused, err) }
+
 // admit applies the device's policy to a trusted manifest.
 func (in *installation) admit() error {
-	head, root, booted := in.head, in.head.Root(), in.booted(in.state)
-	running, capacity, compatible := in.state.Slot(booted), trailer.Capacity(in.target.Size()), in.baked.Compatible
-	system, _ := in.struxSystem(booted)
+	system, _ := in.struxSystem(in.booted(in.state))
+	compatible := in.baked.Compatible
 	if _, isStrux := in.parcel.(*struxParcel); isStrux {
 		compatible = cmp.Or(system.BSP, compatible)
 	}
+	if in.head.Compatible != compatible {
+		return fmt.Errorf("the bundle is for %q, and this device is %q: use a bundle made for it", in.head.Compatible, compatible)
+	}
+	if err := in.config.CheckPayloads(&in.head.Manifest); err != nil || in.head.Root() == nil {
+		return err
+	}
+	running := in.state.Slot(in.booted(in.state))
 	running.Version = cmp.Or(running.Version, system.Version)
+	return in.admitSystem(running)
+}
+
+func (in *installation) admitSystem(running bootenv.SlotState) error {
+	head, root, capacity := in.head, in.head.Root(), trailer.Capacity(in.target.Size())
+	own, _ := in.readTrailer(in.booted(in.state)).Manifest()
 	switch {
-	case head.Compatible != compatible:
-		return fmt.Errorf("the bundle is for %q, and this device is %q: use a bundle made for it", head.Compatible, compatible)
 	case root.Size > capacity:
 		return fmt.Errorf("the image is too large: it has %s, and the slot holds %s: make it smaller", text.Size(root.Size), text.Size(capacity))
 	case in.state.BelowFloor(head.Version):
 		return fmt.Errorf("version %s is below this device's floor of %s, which no flag overrides: use a newer bundle", head.Version, in.state.Floor)
 	case version.Compare(head.Version, running.Version) <= 0 && !in.AllowDowngrade:
 		return fmt.Errorf("version %s is not newer than the booted %s: use --allow-downgrade to install it anyway", head.Version, running.Version)
-	case in.state.HasFailed(root.Hash.String()) && !in.Force:
+	case in.state.HasFailed(head.ImageHash().String()) && !in.Force:
 		return fmt.Errorf("the image in version %s failed before on this device: use --force to try it again", head.Version)
 	case in.Unattended && version.Compare(head.Version, in.state.Newest()) <= 0:
 		return fmt.Errorf("version %s is not newer than the %s that is installed already", head.Version, in.state.Newest())
-	case root.Base != nil && running.Hash != "" && in.readTrailer(booted).StruxHash == "" && running.Hash != root.Base.Hash.String():
+	case root.Base != nil && running.Hash != "" && own != nil && own.Root().Hash != root.Base.Hash:
 		return fmt.Errorf("this delta needs version %s (image %.12s), and the device runs %s (image %.12s): use the full bundle",
-			root.Base.Version, root.Base.Hash, running.Version, running.Hash)
+			root.Base.Version, root.Base.Hash, running.Version, own.Root().Hash)
 	}
 	return in.baked.CheckImage(root.Contents, in.kernelRelease)
 }

@@ -111,13 +111,13 @@ func (d *Device) InstallFromChannel(ctx context.Context, s *Subscription, option
 			if errors.Is(err, manifest.ErrDamaged) || errors.Is(err, manifest.ErrTruncated) {
 				s.noteDamage(file)
 			}
-			switch code := exitcode.Of(err); {
+			switch {
 			case err == nil:
 				if firstErr != nil {
 					s.warnf("passed over %v", firstErr)
 				}
 				return &installed, nil
-			case code != exitcode.BadBundle && code != exitcode.Refused && !fetch.IsMissing(err) || errors.Is(err, ErrVetoed):
+			case !exitcode.BlamesBundle(err) && !fetch.IsMissing(err):
 				// A fault of the network is no reason to try a dearer way.
 				return nil, err
 			case firstErr == nil:
@@ -157,7 +157,7 @@ func (d *Device) poll(ctx context.Context, s *Subscription) ([]channel.Release, 
 		return nil, fmt.Errorf("%s: %w", fetch.Redact(address), err)
 	}
 	id, _ := os.ReadFile("/etc/machine-id")
-	device := channel.Device{Channel: d.config.Channel.Name, Compatible: d.baked.Compatible, MachineID: strings.TrimSpace(string(id)), State: state}
+	device := channel.Device{Channel: d.config.Channel.Name, Compatible: d.baked.Compatible, MachineID: strings.TrimSpace(string(id)), State: state, Ledger: d.components().Survey()}
 	if !index.Serves(device) {
 		// A misspelt name must not look like being up to date.
 		s.warnf("%s has no release with a version and a bundle on channel %q for %q", fetch.Redact(address), device.Channel, device.Compatible)

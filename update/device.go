@@ -37,6 +37,8 @@ type Options struct {
 	Disk string
 	// Config is a twinboot.toml. On a device it stands in for the slot's own.
 	Config string
+	// Root, with Disk, is a directory that stands for the device's /, for files and applications. Handlers and their hooks then run on this machine.
+	Root string
 	// ReadOnly is enough for Status.
 	ReadOnly bool
 	// Program is who acts, for the audit log. The default is "twinctl".
@@ -57,6 +59,8 @@ type Device struct {
 	boot          bootinfo.Info
 	bootDir       string
 	kernelRelease string
+	// root is where files go. It is empty for a disk that has no stand-in for it.
+	root string
 
 	env      *envpart.Env
 	openSlot func(slot bootenv.Slot, flags int) (s blockdev.Device, release func(), err error)
@@ -107,7 +111,7 @@ func (d *Device) openRunning(options Options, flags int) error {
 	if err != nil {
 		return err
 	}
-	d.boot, d.bootDir, d.baked = info, dir, baked.Config
+	d.boot, d.bootDir, d.baked, d.root = info, dir, baked.Config, "/"
 	d.config, d.configErr = config.Layer(inroot.Dir(d.slotDir()), config.Path, d.baked)
 	if d.config.SetsKeys {
 		d.slotKeys = d.config.Keys
@@ -148,6 +152,11 @@ func (d *Device) openDisk(options Options, flags int) (err error) {
 			return err
 		}
 	}
+	if options.Root != "" {
+		if d.root, err = filepath.Abs(options.Root); err != nil || d.root == "/" || !exists(d.root+"/.") {
+			return fmt.Errorf("%s cannot stand for the device's root: name a directory other than /", options.Root)
+		}
+	}
 	exclusive := 0
 	if !options.ReadOnly {
 		// If this is the disk that the machine runs from, its active slot may not be the booted one.
@@ -181,7 +190,7 @@ func (d *Device) openPartitions(flags int) (err error) {
 		d.baked = asStrux
 	}
 	taken := map[int]bool{}
-	for _, ref := range d.baked.Partitions.All() {
+	for _, ref := range d.baked.Reserved() {
 		if p, found := d.disk.Find(ref.OnDisk()); found && taken[p.Number] {
 			return fmt.Errorf("the configuration names partition %d twice", p.Number)
 		} else if found {

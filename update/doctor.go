@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -130,6 +131,20 @@ func (e *examination) checkPartitions() string {
 		}
 		release()
 	}
+	for _, name := range e.baked.Members() {
+		for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
+			if _, release, err := e.openMember(name, slot, os.O_RDONLY); err != nil {
+				e.fault("correct [slots."+name+"] in the configuration", "%v", err)
+			} else {
+				release()
+			}
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(e.config.SingleSlots)) {
+		if err := e.checkSingleSlot(e.config.SingleSlots[name].Partition); err != nil {
+			e.fault("correct single_slots."+name+" in the configuration", "%v", err)
+		}
+	}
 	if room[0] != room[1] {
 		e.warn("keep images under "+text.Size(slices.Min(room)), "slot A takes %s, and slot B %s", text.Size(room[0]), text.Size(room[1]))
 	}
@@ -153,6 +168,9 @@ func (e *examination) checkKeys() string {
 	}
 	if _, err := e.struxSystem(booted); err != nil {
 		e.fault("correct it in the next image; this one cannot be confirmed", "%v", err)
+	}
+	if _, err := e.identities(""); err != nil && e.bootDir != "" {
+		e.fault("put the device's age key there, or correct identity", "no encrypted bundle can be installed: %v", err)
 	}
 	t := e.readTrailer(booted)
 	switch head, _ := t.Manifest(); {

@@ -6,13 +6,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/command"
+	"github.com/twinboot/twinboot/internal/exitcode"
 )
 
 // ErrVetoed means that a "before" hook failed.
-var ErrVetoed = fmt.Errorf("%w: vetoed", bootenv.ErrRefused)
+var ErrVetoed = exitcode.ErrVetoed
 
 // runHook runs a hook's programs, on a running device only. The first "before"
 // program that fails is a veto. An "after" one that fails is just logged.
@@ -35,9 +35,11 @@ func (d *Device) runHook(ctx context.Context, name string, about audit.Entry) er
 	return nil
 }
 
-// CatchUp runs the hooks for a rollback or a reset that this boot has completed.
+// CatchUp runs the hooks for a rollback or a reset that this boot has completed, and undoes
+// an application's activation that was cut short.
 // The audit log tells which have run already, so it may be called at any time.
 func (d *Device) CatchUp(ctx context.Context) {
+	d.recoverApps(ctx)
 	hooks := map[string]string{audit.Rollback: "after_rollback", audit.Reset: "after_reset"}
 	if d.bootDir == "" || len(d.config.Hooks.AfterRollback)+len(d.config.Hooks.AfterReset) == 0 {
 		return
@@ -52,6 +54,7 @@ func (d *Device) CatchUp(ctx context.Context) {
 	for _, e := range slices.Backward(entries) {
 		name := hooks[e.Event]
 		switch {
+		case e.Component != "":
 		case e.Event == audit.Arm:
 			// A rollback before that is history. A reset may have come with the trial.
 			handled["after_rollback"] = true

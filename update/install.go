@@ -14,6 +14,7 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/pipeline"
 	"github.com/twinboot/twinboot/internal/slotwriter"
 	"github.com/twinboot/twinboot/internal/strux"
 	"github.com/twinboot/twinboot/internal/trailer"
@@ -35,6 +36,8 @@ type InstallOptions struct {
 	Progress func(Progress)
 	// Retrying, if set, is told of each network fault that will be retried, on any goroutine.
 	Retrying func(fault error, pause time.Duration)
+	// Identity is a file of age keys, in place of the configuration's, for an encrypted bundle.
+	Identity string
 	// Unattended is for a bundle that nobody chose. It must be newer than what the other
 	// slot holds too, and BundleHash never stands in for its signature.
 	Unattended bool
@@ -42,9 +45,12 @@ type InstallOptions struct {
 
 // Installed describes a finished install.
 type Installed struct {
+	// Slot is empty, and Tries 0, after a bundle without a root image, which needs no reboot.
 	Slot    bootenv.Slot `json:"slot"`
 	Version string       `json:"version"`
 	Tries   int          `json:"tries"`
+	// Components counts the files, single slots, handlers and applications that were updated.
+	Components int `json:"components,omitempty"`
 	// Fetched counts the bytes taken from the source, Reused those of the image
 	// that came from a slot, and Written those that went to the slot.
 	Fetched int64 `json:"fetched"`
@@ -90,12 +96,14 @@ type installation struct {
 
 // A parcel is the rest of a bundle, in either format.
 type parcel interface {
+	// admit applies the policy that only its format has.
+	admit(ctx context.Context) error
 	// prepare checks all that can be checked before the first write.
 	prepare(ctx context.Context) error
-	// write writes the images, and completes the job's trailer.
+	// write writes the slot group's images, and completes the job's trailer.
 	write(ctx context.Context, job *slotwriter.Job) error
-	// traffic tells how many bytes were read of the bundle, and how many the device had.
-	traffic() (fetched, reused int64)
+	// finish installs the rest, and adds to the result what was installed, fetched and reused.
+	finish(ctx context.Context, result *Installed) error
 }
 
 // An opener is called only once the device is known to be ready.
@@ -140,10 +148,11 @@ func (in *installation) run(ctx context.Context, open opener) (Installed, error)
 	if err := in.openSlots(os.O_RDWR | os.O_EXCL); err != nil {
 		return Installed{}, err
 	}
-	if _, err := in.state.Vacate(in.booted(in.state)); err != nil {
-		return Installed{}, err
-	}
-	if err := in.readHead(ctx, open); err != nil {
+	// Only a bundle without a root image can be installed during a trial.
+	_, busy := in.state.Vacate(in.booted(in.state))
+	if err := in.readHead(ctx, open); busy != nil && (in.head == nil || in.head.Root() != nil) {
+		return Installed{}, busy
+	} else if err != nil {
 		return Installed{}, err
 	}
 	if err := in.runHook(ctx, "before_install", in.entry()); err != nil {
@@ -152,31 +161,32 @@ func (in *installation) run(ctx context.Context, open opener) (Installed, error)
 	if err := in.parcel.prepare(ctx); err != nil {
 		return Installed{}, err
 	}
-	result, err := in.write(ctx)
-	if _, warnings, _ := in.load(); len(warnings) > 0 {
-		result.Warning = warnings[len(warnings)-1]
+	result, install := Installed{Version: in.head.Version}, in.parcel.finish
+	if in.head.Root() != nil {
+		install = in.write
 	}
-	result.Fetched, result.Reused = in.parcel.traffic()
+	err := install(ctx, &result)
 	if counter, ok := in.source.(interface{ Fetched() int64 }); ok {
 		result.Fetched = counter.Fetched()
 	}
 	return result, err
 }
 
+// holding keeps a device that has been opened until the install ends.
+func (in *installation) holding(device blockdev.Device, release func(), err error) (blockdev.Device, error) {
+	if err == nil {
+		in.release = append(in.release, release)
+	}
+	return device, err
+}
+
 func (in *installation) openSlots(targetFlags int) (err error) {
 	if in.state, _, err = in.load(); err != nil {
 		return err
 	}
-	open := func(slot bootenv.Slot, flags int) (blockdev.Device, error) {
-		device, release, err := in.openSlot(slot, flags)
-		if err == nil {
-			in.release = append(in.release, release)
-		}
-		return device, err
-	}
-	if in.running, err = open(in.booted(in.state), os.O_RDONLY); err == nil {
+	if in.running, err = in.holding(in.openSlot(in.booted(in.state), os.O_RDONLY)); err == nil {
 		in.running = trailer.AsSigned(in.running)
-		in.target, err = open(in.booted(in.state).Other(), targetFlags)
+		in.target, err = in.holding(in.openSlot(in.booted(in.state).Other(), targetFlags))
 	}
 	return err
 }
@@ -198,7 +208,7 @@ func (in *installation) readHead(ctx context.Context, open opener) error {
 	}
 	in.file, in.chain = asFile(in.source), chain
 	magic := make([]byte, len(strux.Magic))
-	err = interruptibly(ctx, func() error {
+	err = pipeline.Interruptibly(ctx, func() error {
 		n, err := io.ReadFull(in.source, magic)
 		if magic = magic[:n]; errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			return nil
@@ -216,19 +226,19 @@ func (in *installation) readHead(ctx context.Context, open opener) error {
 	if err := read(ctx, io.MultiReader(bytes.NewReader(magic), in.source), trust); err != nil {
 		return err
 	}
-	if _, err := in.head.SignedBy(chain.Follow(in.baked.Keys.Set)); err != nil && in.baked.Verity {
+	if _, err := in.head.SignedBy(chain.Follow(in.baked.Keys.Set)); err != nil && in.baked.Verity && in.head.Root() != nil {
 		return fmt.Errorf("with a verified root, init would not boot this: %w", err)
 	}
 	if err := in.admit(); err != nil {
-		return fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
+		return refusal(err)
 	}
-	return nil
+	return in.parcel.admit(ctx)
 }
 
 // write fills the target, and arms it in one state write.
-func (in *installation) write(ctx context.Context) (result Installed, err error) {
+func (in *installation) write(ctx context.Context, result *Installed) (err error) {
 	booted := in.booted(in.state)
-	result = Installed{Slot: booted.Other(), Version: in.head.Version, Tries: in.config.Tries}
+	result.Slot, result.Tries = booted.Other(), in.config.Tries
 	job := &slotwriter.Job{
 		Slot: in.target, Label: in.baked.Label(result.Slot),
 		Trailer: trailer.Trailer{Head: in.head.Raw, Chain: in.chain, Generation: in.state.Generation + 1, Floor: in.state.Floor, StruxKeys: in.ownStruxKeys(booted)},
@@ -244,8 +254,12 @@ func (in *installation) write(ctx context.Context) (result Installed, err error)
 	if err == nil {
 		err = job.Finish()
 	}
-	if result.Written = job.Written; err != nil {
-		return result, err
+	// A component that fails leaves the slot unarmed.
+	if result.Written = job.Written; err == nil {
+		err = in.parcel.finish(ctx, result)
+	}
+	if err != nil {
+		return err
 	}
 	in.env.Log(in.entry())
 	_, err = in.env.Update(func(s bootenv.State) (bootenv.State, error) {
@@ -255,17 +269,8 @@ func (in *installation) write(ctx context.Context) (result Installed, err error)
 		}
 		return s.Arm(result.Slot, result.Tries)
 	})
-	return result, err
-}
-
-// interruptibly runs a read that a silent pipe could hold up for ever.
-func interruptibly(ctx context.Context, read func() error) error {
-	done := make(chan error, 1)
-	go func() { done <- read() }()
-	select {
-	case err := <-done:
-		return err
-	case <-ctx.Done():
-		return context.Cause(ctx)
+	if _, warnings, _ := in.load(); len(warnings) > 0 {
+		result.Warning = warnings[len(warnings)-1]
 	}
+	return err
 }

@@ -34,8 +34,9 @@ func (d *Device) logFailure(ctx context.Context, e audit.Entry, err error) {
 func (in *installation) entry() audit.Entry {
 	e := audit.Entry{Event: audit.Install, Outcome: audit.Done, Source: in.Source}
 	if in.head != nil {
-		e.Slot, e.Version = string(in.booted(in.state).Other()), in.head.Version
-		e.BundleHash, e.ImageHash = in.head.Hash.String(), in.head.Root().Hash.String()
+		if e.Version, e.BundleHash = in.head.Version, in.head.Hash.String(); in.head.Root() != nil {
+			e.Slot, e.ImageHash = string(in.booted(in.state).Other()), in.head.ImageHash().String()
+		}
 		if in.key != nil {
 			e.Key = keys.ID(in.key)
 		}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/audit"
+	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
 
@@ -139,7 +140,8 @@ func (d *Device) verifySlot(ctx context.Context, slot bootenv.Slot, hash string)
 		if hash != "" && hash != t.Image(head).Hash {
 			return errors.New("it holds another image than the one that was installed")
 		}
-		return trailer.CheckImage(ctx, trailer.AsSigned(device), head.Root(), d.baked.Verity, func(int64) {})
+		open := func(name string) (blockdev.Device, func(), error) { return d.openMember(name, slot, os.O_RDONLY) }
+		return t.CheckGroup(ctx, head, trailer.Group{Board: d.baked.Board, Root: device, Open: open}, func(int64) {})
 	}
 	if err := check(); err != nil && ctx.Err() == nil {
 		return fmt.Errorf("%w: slot %s does not verify: %s: install a bundle again", bootenv.ErrRefused, slot, err.Error())

@@ -1,9 +1,16 @@
 package update
 
 import (
+	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
+	"strconv"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/parttable"
@@ -38,4 +45,101 @@ func (d *Device) findNode(ref config.Partition) (string, error) {
 		}
 	}
 	return "", fmt.Errorf("the boot disk has %w %q", parttable.ErrNoPartition, ref)
+}
+
+// openMember opens one side of a further member of the slot groups.
+func (d *Device) openMember(name string, slot bootenv.Slot, flags int) (blockdev.Device, func(), error) {
+	if nodes, ok := d.boot.Devices.Members[name]; ok {
+		return d.openPartition(nodes.Slot(slot), flags)
+	}
+	return d.openPartition(d.baked.Slots[name].Slot(slot), flags)
+}
+
+func (d *Device) openSingleSlot(ref config.Partition) (blockdev.Device, func(), error) {
+	if err := d.checkSingleSlot(ref); err != nil {
+		return nil, nil, refusal(err)
+	}
+	return d.openPartition(ref, os.O_RDWR|os.O_EXCL)
+}
+
+// checkSingleSlot goes by what a partition is, since the configuration may know one under several names.
+func (d *Device) checkSingleSlot(ref config.Partition) error {
+	check := d.checkFreeOnDisk
+	if d.bootDir != "" {
+		check = d.checkFreeOnDevice
+	}
+	if err := check(ref); err != nil {
+		return fmt.Errorf("partition %s cannot be a single slot: %w", ref, err)
+	}
+	return nil
+}
+
+var errReserved = errors.New("it is a boot, state, data or A/B partition")
+
+func (d *Device) checkFreeOnDisk(ref config.Partition) error {
+	p, found := d.disk.Find(ref.OnDisk())
+	reserved := d.baked.Reserved()
+	for _, l := range d.baked.FwEnv {
+		if name, ok := l.Partition(); ok {
+			reserved = append(reserved, config.Partition(name))
+		} else if l.IsDevice() {
+			reserved = append(reserved, config.Partition(l.Path))
+		}
+	}
+	switch {
+	case !found:
+		return fmt.Errorf("the disk has %w of that name", parttable.ErrNoPartition)
+	case p.MayBoot() || slices.ContainsFunc(reserved, func(r config.Partition) bool { return p.Is(r.OnDisk()) }):
+		return errReserved
+	}
+	return nil
+}
+
+func (d *Device) checkFreeOnDevice(ref config.Partition) error {
+	node, err := d.findNode(ref)
+	if err == nil {
+		node, err = filepath.EvalSymlinks(node)
+	}
+	if err != nil {
+		return err
+	}
+	isReserved := func(node string) bool {
+		return slices.ContainsFunc(d.boot.Devices.Nodes(), func(own string) bool { return sameDevice(own, node) })
+	}
+	if isReserved(node) || blockdev.IsBootArea(filepath.Base(node)) {
+		return errReserved
+	}
+	for _, disk := range sysblock.Scan() {
+		if !slices.ContainsFunc(disk.Partitions, func(p sysblock.Partition) bool { return isReserved(p.Node) }) {
+			continue
+		}
+		if sameDevice(disk.Node, node) {
+			return errors.New("it is the whole boot disk")
+		}
+		if i := slices.IndexFunc(disk.Partitions, func(p sysblock.Partition) bool { return sameDevice(p.Node, node) }); i >= 0 {
+			return checkCannotBoot(disk.Node, disk.Partitions[i].Number)
+		}
+	}
+	return nil
+}
+
+func checkCannotBoot(diskNode string, number int) (err error) {
+	var disk parttable.Disk
+	if disk.File, err = blockdev.Open(diskNode, os.O_RDONLY); err != nil {
+		return err
+	}
+	defer disk.Close()
+	if disk.Table, err = parttable.Read(disk, disk.SectorSize()); err != nil {
+		return err
+	}
+	// An MBR's extended partition has a node, and is not in the table.
+	if p, found := disk.Find(strconv.Itoa(number)); !found || p.MayBoot() {
+		return errReserved
+	}
+	return nil
+}
+
+func sameDevice(a, b string) bool {
+	var x, y unix.Stat_t
+	return unix.Stat(a, &x) == nil && unix.Stat(b, &y) == nil && x.Rdev == y.Rdev && x.Rdev != 0
 }

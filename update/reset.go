@@ -33,7 +33,7 @@ func (d *Device) Reset(ctx context.Context) (keep []string, err error) {
 	if d.configErr != nil {
 		return nil, fmt.Errorf("%w: it is not known which files to keep: %w", bootenv.ErrRefused, d.configErr)
 	}
-	keep = slices.Compact(slices.Sorted(slices.Values(slices.Concat(d.baked.Reset.Keep, d.config.Reset.Keep))))
+	keep = slices.Compact(slices.Sorted(slices.Values(slices.Concat(d.baked.Reset.Keep, d.config.KeptByReset()))))
 	_, err = d.env.Update(func(s bootenv.State) (bootenv.State, error) {
 		if booted := s.Slot(d.booted(s)); d.bootDir != "" {
 			// init checks this too, but then nobody is there to be told.

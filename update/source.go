@@ -5,30 +5,34 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
-	"golang.org/x/sys/unix"
+	"filippo.io/age"
 
-	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/bundle"
-	"github.com/twinboot/twinboot/images/manifest"
-	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/agekeys"
+	"github.com/twinboot/twinboot/internal/component"
 	"github.com/twinboot/twinboot/internal/fetch"
+	"github.com/twinboot/twinboot/internal/pipeline"
 	"github.com/twinboot/twinboot/internal/slotwriter"
-	"github.com/twinboot/twinboot/internal/trailer"
 )
 
 // An ownParcel is a bundle in twinboot's format.
 type ownParcel struct {
 	*installation
 	reader *bundle.Reader
-	// from says what the image is made from.
-	from bundle.ExtractOptions
+	// parts has each payload. ranges is nil if they can be read only in order.
+	parts  []*slotwriter.Delivery
+	ranges bundle.Ranges
+	// group has the root and the other members, in the order of writing.
+	group      []member
+	components []*component.Component
 }
 
 func (in *installation) readOwnHead(ctx context.Context, source io.Reader, trust bundle.Trust) error {
 	p := &ownParcel{installation: in}
-	err := interruptibly(ctx, func() (err error) {
-		p.reader, err = bundle.NewReader(source, trust)
+	err := pipeline.Interruptibly(ctx, func() (err error) {
+		p.reader, err = bundle.Open(source, trust)
 		return err
 	})
 	if err == nil {
@@ -37,72 +41,113 @@ func (in *installation) readOwnHead(ctx context.Context, source io.Reader, trust
 	return err
 }
 
-func (p *ownParcel) prepare(ctx context.Context) (err error) {
-	remote, _ := p.source.(*fetch.File)
-	if remote != nil {
+// admit unlocks the bundle, and judges each component.
+func (p *ownParcel) admit(ctx context.Context) error {
+	if p.reader.IsLocked() {
+		identities, err := p.identities(p.Identity)
+		if err == nil {
+			err = pipeline.Interruptibly(ctx, func() error { return p.reader.Unlock(identities...) })
+		}
+		if err != nil {
+			return err
+		}
+	}
+	var remote bundle.Ranges
+	if file, ok := p.source.(*fetch.File); ok && file.Ranged() {
+		remote, p.ranges = file, file
+	} else if p.file != nil {
+		p.ranges = bundle.FileRanges(p.file)
+	}
+	for _, reader := range p.reader.Parts(ctx, p.ranges) {
+		p.parts = append(p.parts, &slotwriter.Delivery{Reader: reader, Remote: remote, Report: p.report})
+	}
+	device := p.Device.components()
+	if p.components = device.Group(p.parts); len(p.components) == 0 {
+		return nil
+	}
+	ledger, err := device.Ledger()
+	if err != nil {
+		return err
+	}
+	for _, c := range p.components {
+		p.release = append(p.release, c.Close)
+		if err := c.Admit(ledger, component.Rules{AllowDowngrade: p.AllowDowngrade, Force: p.Force, Unattended: p.Unattended, Tries: p.config.Tries}); err != nil {
+			return refusal(err)
+		}
+	}
+	if p.head.Root() == nil && !slices.ContainsFunc(p.components, func(c *component.Component) bool { return !c.Installed }) {
+		return refusal(fmt.Errorf("all of version %s is installed already: use --allow-downgrade to install it again", p.head.Version))
+	}
+	return nil
+}
+
+// checkStored checks what can be read without being used up: all of a file, and of a stream the first index.
+func (p *ownParcel) checkStored(ctx context.Context) error {
+	if remote, ok := p.source.(*fetch.File); ok {
 		if remote.ExpectSize(p.reader.Size()); remote.Size() >= 0 {
 			if err := p.reader.CheckSize(remote.Size()); err != nil {
 				return err
 			}
 		}
 	}
-	if err := interruptibly(ctx, p.reader.ReadIndex); err != nil {
+	if err := pipeline.Interruptibly(ctx, p.reader.ReadIndex); err != nil || p.file == nil {
 		return err
 	}
-	if p.file != nil {
-		p.report("checking", 0, p.reader.Size())
-		if err := p.reader.CheckFile(ctx, p.file); err != nil {
+	p.report("checking", 0, p.reader.Size())
+	for _, part := range p.parts {
+		if err := part.CheckFile(ctx, p.file); err != nil {
 			return err
 		}
 	}
-	base := p.reader.Root().Base
-	if base != nil {
-		if p.from.Base, err = p.checkBase(ctx, base); err != nil {
-			return err
-		}
+	return nil
+}
+
+func (p *ownParcel) prepare(ctx context.Context) (err error) {
+	if err = p.checkStored(ctx); err == nil && p.head.Root() != nil {
+		p.group, err = p.prepareGroup(ctx, p.parts)
 	}
-	if remote != nil && remote.Ranged() {
-		stock := bundle.Stock{Target: imageIn(p.target), Spare: spareMemory()}
-		if base == nil {
-			stock.Running = imageIn(p.running)
-		}
-		p.from.Plan, err = p.reader.Plan(ctx, remote, stock, func(done, total int64) { p.report("scanning", done, total) })
+	for i := 0; i < len(p.components) && err == nil; i++ {
+		err = p.components[i].Prepare(ctx)
 	}
 	return err
 }
 
 func (p *ownParcel) write(ctx context.Context, job *slotwriter.Job) error {
-	p.from.Progress = func(done int64) { p.report("writing", done, p.reader.Root().Size) }
-	_, err := job.Write(ctx, p.target, slotwriter.FromBundle(p.reader, p.from), p.baked.Verity)
+	return p.writeGroup(ctx, job, p.group)
+}
+
+func (p *ownParcel) finish(ctx context.Context, result *Installed) (err error) {
+	writer := &slotwriter.Writer{Begin: func() error { return nil }, Checking: func(done, size int64) { p.report("verifying", done, size) }}
+	for i := 0; i < len(p.components) && err == nil; i++ {
+		switch c := p.components[i]; {
+		case !c.Installed:
+			if err = c.Install(ctx, writer); err == nil {
+				entry := p.entry()
+				entry.Slot, entry.ImageHash, entry.Component, entry.Version = "", "", c.Name, c.Version
+				p.env.Log(entry)
+				result.Components++
+			}
+		case p.ranges == nil:
+			err = c.Skip(ctx)
+		}
+	}
+	result.Fetched, result.Written = p.reader.Size(), result.Written+writer.Written
+	for _, part := range p.parts {
+		result.Reused += part.Reused()
+	}
 	return err
 }
 
-func (p *ownParcel) traffic() (fetched, reused int64) {
-	if p.from.Plan != nil {
-		return p.reader.Size(), p.from.Plan.Reuse
+// identities reads the keys in a file, or else the configuration's.
+func (d *Device) identities(path string) ([]age.Identity, error) {
+	if path != "" {
+		return agekeys.LoadIdentities(path)
 	}
-	return p.reader.Size(), p.reader.FromBase()
-}
-
-// checkBase reads the running image whole, so that one that has rotted does not cost the other slot.
-func (in *installation) checkBase(ctx context.Context, base *manifest.Base) (io.ReaderAt, error) {
-	err := trailer.CheckImage(ctx, in.running, &manifest.Payload{Size: base.Size, Hash: base.Hash}, false, func(done int64) { in.report("checking", done, base.Size) })
-	if err != nil && ctx.Err() == nil {
-		err = fmt.Errorf("%w: this delta needs version %s, and the booted slot does not hold that whole: use the full bundle", bootenv.ErrRefused, base.Version)
+	raw, err := d.config.ReadIdentity()
+	if err != nil || d.config.Identity == "" {
+		return nil, err
 	}
-	return in.running, err
-}
-
-// imageIn returns the part of a slot that may hold useful blocks.
-func imageIn(slot blockdev.Device) *io.SectionReader {
-	return io.NewSectionReader(slot, 0, trailer.Extent(slot))
-}
-
-// spareMemory is used only if the target holds blocks that the running slot lacks, and they have moved up.
-func spareMemory() int64 {
-	var system unix.Sysinfo_t
-	_ = unix.Sysinfo(&system)
-	return min(int64(system.Totalram)*int64(system.Unit)/32, 32<<20) //nolint:unconvert // They are narrower on 32 bits.
+	return agekeys.ParseIdentities(d.config.Identity, raw)
 }
 
 // asFile returns the unread part of a regular file, and nil for a stream.

@@ -22,8 +22,9 @@ type Status struct {
 	// ResetPending is true if the next boot destroys all user data.
 	ResetPending bool `json:"reset_pending"`
 	// Degraded is true if writes that should last go to memory.
-	Degraded bool     `json:"degraded"`
-	Warnings []string `json:"warnings"`
+	Degraded   bool              `json:"degraded"`
+	Warnings   []string          `json:"warnings"`
+	Components []ComponentStatus `json:"components,omitempty"`
 }
 
 // SlotStatus describes one slot.
@@ -54,7 +55,7 @@ func (d *Device) Status() (Status, error) {
 		Tries: state.Tries, Generation: state.Generation, Slots: map[bootenv.Slot]SlotStatus{}, Floor: state.Floor,
 		ResetPending: state.Reset.Underway(), Degraded: d.boot.Degraded, Warnings: append([]string{}, slices.Concat(warnings, d.boot.Notes, d.config.Ignored)...),
 	}
-	if d.configErr != nil {
+	if status.Components = d.componentStatus(); d.configErr != nil {
 		status.Warnings = append(status.Warnings, "this image's configuration is not used: "+d.configErr.Error())
 	}
 	if state.Pending != "" {

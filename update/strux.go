@@ -3,7 +3,6 @@ package update
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"io"
 	"os"
 	"sync/atomic"
@@ -16,6 +15,7 @@ import (
 	"github.com/twinboot/twinboot/internal/fsread"
 	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/inspect"
+	"github.com/twinboot/twinboot/internal/pipeline"
 	"github.com/twinboot/twinboot/internal/slotwriter"
 	"github.com/twinboot/twinboot/internal/strux"
 	"github.com/twinboot/twinboot/internal/superblock"
@@ -26,6 +26,7 @@ type struxParcel struct {
 	*installation
 	reader *strux.Reader
 	input  *chunkReader
+	group  []member
 	// verified is set for a file, which has been read once already.
 	verified strux.Checkpoints
 }
@@ -36,7 +37,7 @@ func (in *installation) readStruxHead(ctx context.Context, source io.Reader, tru
 		trusted, trust.HashSuffices = nil, false
 	}
 	p := &struxParcel{installation: in, input: &chunkReader{source: source}}
-	err := interruptibly(ctx, func() (err error) {
+	err := pipeline.Interruptibly(ctx, func() (err error) {
 		p.reader, err = strux.Open(p.input)
 		return err
 	})
@@ -49,10 +50,12 @@ func (in *installation) readStruxHead(ctx context.Context, source io.Reader, tru
 	return err
 }
 
+func (*struxParcel) admit(context.Context) error { return nil }
+
 // prepare leaves a file's reader at the payload again. What that says of itself no longer matters, since the checkpoints decide.
 func (p *struxParcel) prepare(ctx context.Context) (err error) {
-	if p.file == nil {
-		return nil
+	if p.group, err = p.prepareGroup(ctx, nil); err != nil || p.file == nil {
+		return err
 	}
 	if p.verified, err = p.reader.Check(ctx, func(done int64) { p.report("checking", done, p.reader.Payload.Size) }); err != nil {
 		return err
@@ -73,12 +76,15 @@ func (p *struxParcel) write(ctx context.Context, job *slotwriter.Job) error {
 	// Its manifest does not say what the image holds, so that is looked up now.
 	findings, _ := inspect.Image(io.NewSectionReader(p.target, 0, size), p.baked.Compatible)
 	if err := p.baked.CheckImage(findings.Contents, p.kernelRelease); err != nil {
-		return fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
+		return refusal(err)
 	}
-	return nil
+	return p.writeGroup(ctx, job, p.group)
 }
 
-func (p *struxParcel) traffic() (fetched, reused int64) { return p.input.count.Load(), 0 }
+func (p *struxParcel) finish(_ context.Context, result *Installed) error {
+	result.Fetched = p.input.count.Load()
+	return nil
+}
 
 // A chunkReader reads ever more at a time. To a server each read is a request, and a refusal should cost a small one.
 type chunkReader struct {

@@ -55,6 +55,10 @@ func (d *Device) checkCanUpdate(booted bootenv.Slot) error {
 			err = fmt.Errorf("%s lists keys that the bundle's manifest does not, so a later image could undo the change", config.Path)
 		}
 	}
+	// Where /data is out of reach, so may the key be, through no fault of the image.
+	if head, _ := d.readTrailer(booted).Manifest(); err == nil && head != nil && head.Encryption != nil && !d.boot.Degraded {
+		_, err = d.identities("")
+	}
 	if err != nil {
 		return fmt.Errorf("%w: this image could not be updated again, so it stays on trial: %w", bootenv.ErrRefused, err)
 	}

@@ -15,6 +15,8 @@ type cutter struct {
 	position               int64
 	// earlier and inBase map each block of the finished segments, and of the base, to its first place.
 	earlier, inBase map[verity.Hash]int64
+	// noRepeats is for an image that a device cannot read back.
+	noRepeats bool
 }
 
 // newCutter takes a base only for a delta.
@@ -60,7 +62,7 @@ func (c *cutter) classify(leaf verity.Hash) run {
 	if source, ok := c.inBase[leaf]; ok {
 		return run{kind: runBase, count: 1, source: source}
 	}
-	if source, ok := c.earlier[leaf]; ok {
+	if source, ok := c.earlier[leaf]; ok && !c.noRepeats {
 		return run{kind: runRepeat, count: 1, source: source}
 	}
 	return run{kind: runStored, count: 1}

@@ -48,7 +48,7 @@ func (r *Reader) extract(ctx context.Context, out *assembler) error {
 	if err := r.ReadIndex(); err != nil {
 		return err
 	}
-	payload := r.Root()
+	payload := r.payload
 	if payload.Base != nil && out.Base == nil {
 		return fmt.Errorf("it is a delta, and needs the image of version %s", payload.Base.Version)
 	}
@@ -81,11 +81,14 @@ func (r *Reader) extract(ctx context.Context, out *assembler) error {
 		return err
 	}
 	root, err := out.tree.Root()
-	if err == nil && root != payload.Hash {
+	if r.extracted = root; err == nil && !r.Names(payload.Hash, root) {
 		return fmt.Errorf("%w: its segments do not make up the image that the manifest names", manifest.ErrDamaged)
 	}
 	return err
 }
+
+// Extracted is the hash of the image that Extract made. An encrypted bundle may not tell it before.
+func (r *Reader) Extracted() verity.Hash { return r.extracted }
 
 // unpacked is a segment on its way from bundle to image.
 type unpacked struct {

@@ -32,7 +32,7 @@ type streamFeed struct {
 
 func (f streamFeed) next(_ context.Context, u *unpacked) error {
 	if u == nil {
-		return checkEnd(f.source)
+		return f.checkEnd(f.source)
 	}
 	u.layOutWhole()
 	_, err := io.ReadFull(f.source, u.lists)

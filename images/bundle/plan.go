@@ -9,12 +9,6 @@ import (
 	"github.com/twinboot/twinboot/internal/zblock"
 )
 
-// Ranges reads any part of a bundle, for several goroutines at once.
-type Ranges interface {
-	// ReadRange fills p, or fails.
-	ReadRange(ctx context.Context, p []byte, offset int64) error
-}
-
 // A request and its answer have about this many bytes of headers, so smaller gaps are fetched too.
 const requestCost = 700
 
@@ -23,7 +17,7 @@ const listsAhead = 16
 
 // Plan says which parts of a bundle a device must fetch, and where it has the rest.
 type Plan struct {
-	// Fetch is the whole download: head, index, the piece lists that planning read, and data.
+	// Fetch is the payload's download: for the first the head, then its index, the piece lists that planning read, and data.
 	Fetch int64
 	// Reuse is how many bytes of the image come from the stock.
 	Reuse int64
@@ -55,7 +49,7 @@ func (r *Reader) Plan(ctx context.Context, ranges Ranges, stock Stock, progress 
 	if err := r.ReadIndex(); err != nil {
 		return nil, err
 	}
-	v, err := takeInventory(ctx, stock, newIndexReader(r.index, r.Root()), progress)
+	v, err := takeInventory(ctx, stock, newIndexReader(r.index, r.payload), progress)
 	if err != nil {
 		return nil, err
 	}
@@ -63,15 +57,19 @@ func (r *Reader) Plan(ctx context.Context, ranges Ranges, stock Stock, progress 
 }
 
 func (r *Reader) plan(ctx context.Context, ranges Ranges, v *inventory, stock Stock) (*Plan, error) {
+	read := r.payload.IndexSize
+	if r.payload == &r.Payloads[0] {
+		read += r.start
+	}
 	p := &planner{
-		Plan:      &Plan{Fetch: r.dataOffset(), ranges: ranges, stock: newStockReader(stock, v.target), steps: map[int64][]step{}},
+		Plan:      &Plan{Fetch: read, ranges: r.decrypted(ranges), stock: newStockReader(stock, v.target), steps: map[int64][]step{}},
 		inventory: v, dataOffset: r.dataOffset(), spare: make([]int64, stock.Spare/blockSize),
 	}
 	type item struct {
 		segment
 		needs []need
 	}
-	segments := newIndexReader(r.index, r.Root())
+	segments := newIndexReader(r.index, r.payload)
 	err := pipeline.Run(ctx, pipeline.Items(listsAhead, func() *item { return new(item) }), pipeline.Stages[*item]{
 		Next: func(it *item) (bool, error) { return segments.next(&it.segment) },
 		Work: func(it *item) (err error) {

@@ -4,8 +4,6 @@ import (
 	"context"
 	"io"
 	"slices"
-
-	"github.com/twinboot/twinboot/images/manifest"
 )
 
 // Predict returns the plan of a device that runs the image in old, and has
@@ -23,14 +21,5 @@ func (r *Reader) Predict(ctx context.Context, file io.ReaderAt, old *Reader) (*P
 		v.hints = append(v.hints, hintOf(leaf).number())
 	}
 	v.sort()
-	return r.plan(ctx, fileRanges{file}, v, Stock{})
-}
-
-type fileRanges struct{ file io.ReaderAt }
-
-func (f fileRanges) ReadRange(_ context.Context, p []byte, offset int64) error {
-	if n, err := f.file.ReadAt(p, offset); n < len(p) {
-		return manifest.ReadError(err)
-	}
-	return nil
+	return r.plan(ctx, FileRanges(file), v, Stock{})
 }

@@ -36,18 +36,35 @@ func (t Trust) check(head *manifest.Head) (ed25519.PublicKey, error) {
 	return key, err
 }
 
-// Reader reads a bundle whose head is trusted.
+// Reader reads one payload of a bundle whose head is trusted.
 type Reader struct {
 	*manifest.Head
 	// Key is the trusted key that signed it, or nil if its hash stood in.
 	Key ed25519.PublicKey
 
+	payload *manifest.Payload
+	// start is where the payload's index is in the bundle.
+	start  int64
 	source io.Reader
 	index  []byte
+	// secret is set once an encrypted bundle is unlocked.
+	secret *secret
+	// extracted is the image hash, once Extract has verified it.
+	extracted verity.Hash
 }
 
-// NewReader reads the head of a bundle from source, and checks that it is trusted.
+// NewReader reads the head of a bundle from source, and checks that it is
+// trusted. It takes only one that has a root image, and nothing else, unencrypted.
 func NewReader(source io.Reader, trust Trust) (*Reader, error) {
+	return open(source, trust, manifest.FeatureDelta)
+}
+
+// Open is NewReader for any bundle. The result reads the first payload, after Unlock if that is encrypted.
+func Open(source io.Reader, trust Trust) (*Reader, error) {
+	return open(source, trust, manifest.FeatureDelta, manifest.FeaturePayloads, manifest.FeatureEncryption)
+}
+
+func open(source io.Reader, trust Trust, features ...string) (*Reader, error) {
 	head, err := manifest.Read(source)
 	if err != nil {
 		return nil, err
@@ -56,33 +73,59 @@ func NewReader(source io.Reader, trust Trust) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := head.Check(manifest.FeatureDelta); err != nil {
+	if err := head.Check(features...); err != nil {
 		return nil, err
 	}
-	if len(head.Payloads) != 1 || head.Root() == nil {
-		return nil, fmt.Errorf("%w: it has payloads other than one root image", manifest.ErrUnsupported)
+	return &Reader{Head: head, Key: key, payload: &head.Payloads[0], start: int64(len(head.Raw)) + head.Encryption.Size(), source: source}, nil
+}
+
+// Payload is the one that r reads.
+func (r *Reader) Payload() *manifest.Payload { return r.payload }
+
+// Parts returns a reader for each payload, of which r is the first. Without ranges
+// they share r's source, so each must be read to its end before the next is used.
+func (r *Reader) Parts(ctx context.Context, ranges Ranges) []*Reader {
+	parts := []*Reader{r}
+	for i := 1; i < len(r.Payloads); i++ {
+		part := &Reader{Head: r.Head, Key: r.Key, payload: &r.Payloads[i], start: parts[i-1].end(), source: r.source, secret: r.secret}
+		if ranges != nil {
+			part.source = io.NewSectionReader(rangesFile{ctx, r.decrypted(ranges)}, part.start, part.end()-part.start)
+		}
+		parts = append(parts, part)
 	}
-	return &Reader{Head: head, Key: key, source: source}, nil
+	return parts
 }
 
 // Size is the length of the whole bundle.
-func (r *Reader) Size() int64 { return r.dataOffset() + r.Root().DataSize }
+func (r *Reader) Size() int64 { return r.Head.Size() }
 
-func (r *Reader) dataOffset() int64 { return int64(len(r.Raw)) + r.Root().IndexSize }
+func (r *Reader) dataOffset() int64 { return r.start + r.payload.IndexSize }
+func (r *Reader) end() int64        { return r.dataOffset() + r.payload.DataSize }
+
+// checkEnd makes sure that nothing follows the last payload.
+func (r *Reader) checkEnd(rest io.Reader) error {
+	if r.end() < r.Size() {
+		return nil
+	}
+	return checkEnd(rest)
+}
 
 // ReadIndex reads and checks the index, unless that has been done.
 func (r *Reader) ReadIndex() error {
 	if r.index != nil {
 		return nil
 	}
-	index := make([]byte, r.Root().IndexSize)
+	if r.IsLocked() {
+		return fmt.Errorf("%w: it is encrypted: give a key that it is for with --identity", manifest.ErrUnsupported)
+	}
+	index := make([]byte, r.payload.IndexSize)
 	if _, err := io.ReadFull(r.source, index); err != nil {
 		return manifest.ReadError(err)
 	}
-	if sha256.Sum256(index) != r.Root().IndexHash {
+	if r.secret.blind(sha256.Sum256(index)) != r.payload.IndexHash {
 		return fmt.Errorf("%w: its index does not match the signed manifest: copy it again", manifest.ErrDamaged)
 	}
-	segments := newIndexReader(index, r.Root())
+	segments := newIndexReader(index, r.payload)
 	for s := new(segment); ; {
 		more, err := segments.next(s)
 		if err != nil {
@@ -95,7 +138,7 @@ func (r *Reader) ReadIndex() error {
 	}
 }
 
-// CheckFile checks every stored byte of the same bundle in file, without
+// CheckFile checks every stored byte of the payload in file, which has the same bundle, without
 // decoding it. That is quick, and tells early whether Extract would find damage.
 func (r *Reader) CheckFile(ctx context.Context, file io.ReaderAt) error {
 	if err := r.ReadIndex(); err != nil {
@@ -105,18 +148,15 @@ func (r *Reader) CheckFile(ctx context.Context, file io.ReaderAt) error {
 		segment
 		buffer []byte
 	}
-	segments := newIndexReader(r.index, r.Root())
+	segments := newIndexReader(r.index, r.payload)
 	items := pipeline.Items(runtime.GOMAXPROCS(0), func() *item { return &item{buffer: make([]byte, 128<<10)} })
 	err := pipeline.Run(ctx, items, pipeline.Stages[*item]{
 		Next: func(it *item) (bool, error) { return segments.next(&it.segment) },
 		Work: func(it *item) error {
 			sum := sha256.New()
-			n, err := io.CopyBuffer(sum, io.NewSectionReader(file, r.dataOffset()+it.offset, it.storedSize()), it.buffer)
-			switch {
-			case err != nil:
+			_, err := io.CopyBuffer(sum, io.NewSectionReader(rangesFile{ctx, r.decrypted(FileRanges(file))}, r.dataOffset()+it.offset, it.storedSize()), it.buffer)
+			if err != nil {
 				return err
-			case n < it.storedSize():
-				return manifest.ReadError(io.EOF)
 			}
 			return r.checkStored(&it.segment, sum.Sum(nil))
 		},
@@ -125,17 +165,17 @@ func (r *Reader) CheckFile(ctx context.Context, file io.ReaderAt) error {
 	if err != nil {
 		return err
 	}
-	return checkEnd(io.NewSectionReader(file, r.Size(), 1))
+	return r.checkEnd(io.NewSectionReader(file, r.Size(), 1))
 }
 
-// CheckStream is CheckFile for the rest of the stream. It is all that can be done for a delta without its base.
+// CheckStream is CheckFile for a stream. It is all that can be done for a delta without its base.
 func (r *Reader) CheckStream(ctx context.Context) error {
 	if err := r.ReadIndex(); err != nil {
 		return err
 	}
-	for segments, s := newIndexReader(r.index, r.Root()), new(segment); ctx.Err() == nil; {
+	for segments, s := newIndexReader(r.index, r.payload), new(segment); ctx.Err() == nil; {
 		if more, err := segments.next(s); !more {
-			return errors.Join(err, checkEnd(r.source))
+			return errors.Join(err, r.checkEnd(r.source))
 		}
 		sum := sha256.New()
 		if _, err := io.CopyN(sum, r.source, s.storedSize()); err != nil {
@@ -161,7 +201,7 @@ func (r *Reader) CheckSize(size int64) error {
 
 // FromBase is how many bytes of the image a static delta copies from its base. ReadIndex comes first.
 func (r *Reader) FromBase() (size int64) {
-	for segments, s := newIndexReader(r.index, r.Root()), new(segment); ; size += s.blocksOf(runBase) * blockSize {
+	for segments, s := newIndexReader(r.index, r.payload), new(segment); ; size += s.blocksOf(runBase) * blockSize {
 		if more, _ := segments.next(s); !more {
 			return size
 		}

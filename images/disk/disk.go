@@ -41,6 +41,8 @@ type Options struct {
 	SectorSize int64
 	// MBR replaces the GPT, for a boot ROM that needs one.
 	MBR bool
+	// Identity is a file of age keys, for an encrypted bundle.
+	Identity string
 	// Layout is "twinboot" or "strux". If empty, it follows the configuration's contract.
 	Layout string
 	// Counter is "u-boot" for a script that counts the tries in the Strux layout, and else "init" or empty.
@@ -71,6 +73,9 @@ func Build(ctx context.Context, path string, o Options) error {
 	}
 	defer source.Close()
 	first, err := anybundle.Open(source, conf.Keys)
+	if err == nil {
+		err = first.Unlock(o.Identity)
+	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", o.Bundle, err)
 	}
@@ -168,10 +173,20 @@ func (o Options) warn(message string) {
 }
 
 func (o Options) admit(reader anybundle.Bundle, conf config.Config, kernelRelease string) error {
+	if err := conf.CheckPayloads(&reader.Manifest); err != nil {
+		return err
+	}
+	for _, name := range conf.Members() {
+		if p := reader.Slot(name); p == nil || p.Size > cmp.Or(conf.Slots[name].Size.Bytes, o.SlotSize) {
+			return fmt.Errorf("a new disk needs an image for the slot %q, no larger than its size", name)
+		}
+	}
 	switch root := reader.Root(); {
+	case reader.Payloads[len(reader.Payloads)-1].To != nil:
+		return errors.New("a new disk takes only the images of the A/B slots: put other payloads into a bundle of their own")
 	case reader.Compatible != conf.Compatible:
 		return fmt.Errorf("the bundle is for %q, and the configuration for %q", reader.Compatible, conf.Compatible)
-	case root.Base != nil:
+	case reader.IsDelta():
 		return fmt.Errorf("the bundle is a delta: use the full bundle of version %s", reader.Version)
 	case root.Size > o.SlotSize:
 		return fmt.Errorf("the image is too large: it has %s, and the slot holds %s: raise --slot-size", text.Size(root.Size), text.Size(o.SlotSize))

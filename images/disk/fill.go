@@ -8,7 +8,7 @@ import (
 	"os"
 
 	"github.com/twinboot/twinboot/bootenv"
-	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/anybundle"
 	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/blockdev"
@@ -41,7 +41,7 @@ func fill(ctx context.Context, disk parttable.Disk, conf config.Config, first an
 	defer env.Close()
 
 	job := &slotwriter.Job{Slot: env.WithTrailer(bootenv.A, a), Label: conf.Label(bootenv.A), Trailer: trailer.Trailer{Head: first.Raw}}
-	if err := install(ctx, job, first, conf); err != nil {
+	if err := install(ctx, job, first, conf, disk); err != nil {
 		return err
 	}
 	state := bootenv.Factory(bootenv.A, job.Trailer.Image(first.Head))
@@ -57,19 +57,39 @@ func fill(ctx context.Context, disk parttable.Disk, conf config.Config, first an
 	return mkext4.Format(data, uuid, "twinboot-data")
 }
 
-func install(ctx context.Context, job *slotwriter.Job, first anybundle.Bundle, conf config.Config) error {
+func install(ctx context.Context, job *slotwriter.Job, first anybundle.Bundle, conf config.Config, disk parttable.Disk) error {
 	err := job.Start(first.Root().Size, func() error { return nil })
 	switch {
 	case err != nil:
 	case first.Strux != nil:
 		err = first.Strux.Install(ctx, job, nil, func(int64) {})
 	default:
-		_, err = job.Write(ctx, job.Slot, slotwriter.FromBundle(first.Own, bundle.ExtractOptions{}), conf.Verity)
+		for _, part := range first.Own.Parts(ctx, nil) {
+			if err := installImage(ctx, job, &slotwriter.Delivery{Reader: part}, conf, disk); err != nil {
+				return err
+			}
+		}
 	}
 	if err != nil {
 		return err
 	}
 	return job.Finish()
+}
+
+func installImage(ctx context.Context, job *slotwriter.Job, part *slotwriter.Delivery, conf config.Config, disk parttable.Disk) error {
+	target, withTree := job.Slot, conf.Verity
+	if p := part.Payload(); p.Name != manifest.RootName {
+		member, err := disk.Open(conf.Slots[p.Name].A.OnDisk())
+		if err == nil {
+			err = writeZeros(member, trailer.TreeOffset(p.Size))
+		}
+		if err != nil {
+			return err
+		}
+		target, withTree = member, conf.IsVerified(p.Name)
+	}
+	_, err := job.Write(ctx, target, part.Image(), withTree)
+	return err
 }
 
 func writeZeros(part *blockdev.File, size int64) error {

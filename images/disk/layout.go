@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -91,9 +93,10 @@ func (l *layout) check(keys ...string) error {
 // ownLayout has the data partition last, so that it can grow.
 func (o Options) ownLayout(conf config.Config, files []bootFile) (*layout, error) {
 	l, refs, names := o.newLayout(), conf.Partitions, config.Default().Partitions
-	l.add("", "twinboot-boot", fatSize(files, 0, o.SectorSize))
+	l.add("", config.BootPartition, fatSize(files, 0, o.SectorSize))
 	env := l.add(refs.Env, names.Env, envpart.Size).start
 	a, b := l.add(refs.A, names.A, trailer.Room(o.SlotSize)).number, l.add(refs.B, names.B, trailer.Room(o.SlotSize)).number
+	keys := o.addMembers(l, conf, "env", "a", "b")
 	l.add(refs.Data, names.Data, o.DataSize)
 
 	script := uboot.Script{Arch: o.Arch, Cmdline: o.cmdline()}
@@ -104,7 +107,7 @@ func (o Options) ownLayout(conf config.Config, files []bootFile) (*layout, error
 	}
 	image, err := script.Image()
 	l.parts[0].files = append(files, bootFile{uboot.ScriptFile, image})
-	return l, cmp.Or(err, l.check("env", "a", "b", "data"))
+	return l, cmp.Or(err, l.check(append(keys, "data")...))
 }
 
 // struxLayout gives the data size to the FAT partition, unless the configuration names a further one for /data.
@@ -129,8 +132,28 @@ func (o Options) struxLayout(conf config.Config, files []bootFile) (*layout, err
 	for _, f := range append(files, bootFile{uboot.ScriptFile, image}, bootFile{"update-state.json", []byte("\n")}) {
 		fat.files = append(fat.files, bootFile{uboot.StruxDir[1:] + f.name, f.content})
 	}
+	keys := o.addMembers(l, conf, "a", "b", "env")
 	if refs.Data != "" {
 		l.add(refs.Data, config.Default().Partitions.Data, o.DataSize)
 	}
-	return l, cmp.Or(err, l.check("a", "b", "env", "data"))
+	return l, cmp.Or(err, l.check(append(keys, "data")...))
+}
+
+// addMembers adds the further pairs and the single slots, and returns keys with their settings.
+func (o Options) addMembers(l *layout, conf config.Config, keys ...string) []string {
+	for _, name := range conf.Members() {
+		m := conf.Slots[name]
+		size := trailer.MemberRoom(cmp.Or(m.Size.Bytes, o.SlotSize), conf.IsVerified(name))
+		l.add(m.A, config.Partition(name+"-a"), size)
+		l.add(m.B, config.Partition(name+"-b"), size)
+		keys = append(keys, "slots."+name+".a", "slots."+name+".b")
+	}
+	for _, name := range slices.Sorted(maps.Keys(conf.SingleSlots)) {
+		// One without a size is left to whoever makes it.
+		if s := conf.SingleSlots[name]; s.Size.Bytes > 0 {
+			l.add(s.Partition, config.Partition(name), s.Size.Bytes)
+			keys = append(keys, "single_slots."+name+".partition")
+		}
+	}
+	return keys
 }

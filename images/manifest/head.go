@@ -46,7 +46,32 @@ func Sign(m *Manifest, signers ...crypto.Signer) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	var signatures []byte
+	return sign(encoded, nil, signers)
+}
+
+// Resign returns the head with further signatures, or if keep is false, with only those. The bundle hash stays.
+func (h *Head) Resign(keep bool, signers ...crypto.Signer) ([]byte, error) {
+	end := prefixSize + int(le.Uint32(h.Raw[len(magic):]))
+	if !keep {
+		return sign(h.Raw[prefixSize:end], nil, signers)
+	}
+	fresh := slices.DeleteFunc(slices.Clone(signers), func(s crypto.Signer) bool {
+		key, _ := s.Public().(ed25519.PublicKey)
+		return keys.Set(h.Signers).Has(key)
+	})
+	return sign(h.Raw[prefixSize:end], slices.Clone(h.Raw[end:len(h.Raw)-crc32.Size]), fresh)
+}
+
+// Size is the length of the whole bundle.
+func (h *Head) Size() int64 {
+	size := int64(len(h.Raw)) + h.Encryption.Size()
+	for _, p := range h.Payloads {
+		size += p.IndexSize + p.DataSize
+	}
+	return size
+}
+
+func sign(encoded, signatures []byte, signers []crypto.Signer) ([]byte, error) {
 	for _, signer := range signers {
 		key, ok := signer.Public().(ed25519.PublicKey)
 		if !ok {
@@ -60,7 +85,7 @@ func Sign(m *Manifest, signers ...crypto.Signer) ([]byte, error) {
 		signatures = slices.Concat(signatures, key, signature)
 	}
 	if len(encoded) > maxManifestSize || len(signatures) > maxSignaturesSize {
-		return nil, errors.New("the manifest or its signatures exceed the format's limits: use fewer keys")
+		return nil, errors.New("the manifest or its signatures exceed the format's limits: use fewer keys or payloads")
 	}
 	raw := le.AppendUint32(le.AppendUint32([]byte(magic), uint32(len(encoded))), uint32(len(signatures)))
 	raw = slices.Concat(raw, encoded, signatures)

@@ -4,7 +4,9 @@
 package manifest
 
 import (
+	"cmp"
 	"crypto/ed25519"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
@@ -26,7 +28,9 @@ const (
 	MaxImageSize = 256 << 30
 	MaxIndexSize = 32 << 20
 	MaxWindow    = 8 << 20
-	maxPayloads  = 64
+	MaxPayloads  = 64
+	// MaxEnvelopesSize has room for over 20000 X25519 recipients.
+	MaxEnvelopesSize = 2 << 20
 )
 
 // The ways in which a bundle can be at fault.
@@ -50,6 +54,8 @@ type Manifest struct {
 	// Keys, if any, are the ones that the image trusts in place of earlier keys.
 	Keys     []ed25519.PublicKey `json:"keys,omitempty"`
 	Payloads []Payload           `json:"payloads"`
+	// Encryption is set in a bundle that requires FeatureEncryption.
+	Encryption *Encryption `json:"encryption,omitempty"`
 }
 
 // Payload is one image in a bundle.
@@ -67,10 +73,37 @@ type Payload struct {
 	Base *Base `json:"base,omitempty"`
 	// Contents is absent if the image is not a file system that the bundler could read.
 	Contents *Contents `json:"contents,omitempty"`
+	// To is absent for the image of an A/B slot, which Name then names.
+	To *Destination `json:"to,omitempty"`
 }
 
-// FeatureDelta is required by a bundle that takes blocks from the image that a device runs.
-const FeatureDelta = "delta"
+// The features that a bundle may require.
+const (
+	// FeatureDelta is for one that takes blocks from what a device has.
+	FeatureDelta = "delta"
+	// FeaturePayloads is for one that has anything but one root image.
+	FeaturePayloads   = "payloads"
+	FeatureEncryption = "encryption"
+)
+
+// Encryption describes the age files that follow the head. Each holds the key to the rest.
+type Encryption struct {
+	Recipients    int     `json:"recipients"`
+	EnvelopeSizes []int64 `json:"envelope_sizes"`
+	// EnvelopesHash and BodyHash cover all of the bundle after the head, as it is stored.
+	EnvelopesHash verity.Hash `json:"envelopes_hash"`
+	BodyHash      verity.Hash `json:"body_hash"`
+}
+
+// Size is the length of all envelopes.
+func (e *Encryption) Size() (size int64) {
+	if e != nil {
+		for _, n := range e.EnvelopeSizes {
+			size += n
+		}
+	}
+	return size
+}
 
 // Base names the image that a static delta applies to.
 type Base struct {
@@ -104,11 +137,42 @@ func (c *Contents) CheckModules(release string) error {
 }
 
 // Root returns the root payload, or nil.
-func (m *Manifest) Root() *Payload {
-	if i := slices.IndexFunc(m.Payloads, func(p Payload) bool { return p.Name == RootName }); i >= 0 {
+func (m *Manifest) Root() *Payload { return m.Slot(RootName) }
+
+// Slot returns the image for a member of the slot group, or nil.
+func (m *Manifest) Slot(name string) *Payload {
+	if i := slices.IndexFunc(m.Payloads, func(p Payload) bool { return p.Name == name && p.To == nil }); i >= 0 {
 		return &m.Payloads[i]
 	}
 	return nil
+}
+
+// ImageHash identifies what the bundle puts into a slot group: the root's image hash, if that is all.
+func (m *Manifest) ImageHash() verity.Hash {
+	return m.groupHash(func(p Payload) verity.Hash { return p.Hash })
+}
+
+// BaseHash is the ImageHash of the release that a delta applies to, if that had the same members.
+func (m *Manifest) BaseHash() verity.Hash {
+	return m.groupHash(func(p Payload) verity.Hash { return cmp.Or(p.Base, &Base{}).Hash })
+}
+
+func (m *Manifest) groupHash(of func(Payload) verity.Hash) verity.Hash {
+	images := slices.DeleteFunc(slices.Clone(m.Payloads), func(p Payload) bool { return p.To != nil })
+	if len(images) == 1 {
+		return of(images[0])
+	}
+	slices.SortFunc(images, func(a, b Payload) int { return strings.Compare(a.Name, b.Name) })
+	var lines []byte
+	for _, p := range images {
+		lines = fmt.Appendf(lines, "%s %s\n", p.Name, of(p))
+	}
+	return sha256.Sum256(lines)
+}
+
+// IsDelta reports whether any payload needs a base.
+func (m *Manifest) IsDelta() bool {
+	return slices.ContainsFunc(m.Payloads, func(p Payload) bool { return p.Base != nil })
 }
 
 // NamesKeys reports whether the manifest lists keys, all of them usable.
@@ -147,6 +211,14 @@ func (m *Manifest) Check(features ...string) error {
 	if err := m.checkFields(); err != nil {
 		return fmt.Errorf("%w: manifest: %w", ErrDamaged, err)
 	}
+	if !slices.Contains(m.Requires, FeaturePayloads) && (len(m.Payloads) != 1 || m.Root() == nil) {
+		return fmt.Errorf("%w: it has payloads other than one root image", ErrUnsupported)
+	}
+	if err := m.CheckPayloads(); err != nil && !errors.Is(err, ErrUnsupported) {
+		return fmt.Errorf("%w: manifest: %w", ErrDamaged, err)
+	} else if err != nil {
+		return fmt.Errorf("%w: %s", err, hint)
+	}
 	return nil
 }
 
@@ -163,11 +235,21 @@ func (m *Manifest) checkFields() error {
 			problem = fmt.Errorf("%s is %d, outside the limits of %d to %d", what, value, low, high)
 		}
 	}
-	within("the payload count", int64(len(m.Payloads)), 1, maxPayloads)
+	within("the payload count", int64(len(m.Payloads)), 1, MaxPayloads)
+	if (m.Encryption != nil) != slices.Contains(m.Requires, FeatureEncryption) {
+		return errors.New("it is encrypted and does not require that, or the reverse")
+	}
+	for _, size := range cmp.Or(m.Encryption, &Encryption{}).EnvelopeSizes {
+		within("an envelope's size", size, 1, MaxEnvelopesSize)
+	}
+	within("the envelopes' size", m.Encryption.Size(), 0, MaxEnvelopesSize)
+	var indexes int64
 	for _, p := range m.Payloads {
 		within("size", p.Size, 1, MaxImageSize)
 		within("window", p.Window, verity.BlockSize, MaxWindow)
 		within("index_size", p.IndexSize, 1, MaxIndexSize)
+		indexes += p.IndexSize
+		within("the size of all indexes", indexes, 1, MaxIndexSize)
 		within("data_size", p.DataSize, 0, 2*MaxImageSize)
 		if p.Base != nil {
 			within("the base's size", p.Base.Size, 1, MaxImageSize)

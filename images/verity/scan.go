@@ -42,3 +42,20 @@ func Scan(ctx context.Context, image io.ReaderAt, size int64, visit func(leaves 
 		Commit: func(c *chunk) error { return visit(c.leaves) },
 	})
 }
+
+// Of adds the leaves of the first size bytes of image, and finishes the tree.
+func (t *Tree) Of(ctx context.Context, image io.ReaderAt, size int64, progress func(done int64)) (Hash, error) {
+	var done int64
+	err := Scan(ctx, image, size, func(leaves []Hash) error {
+		for _, leaf := range leaves {
+			t.Add(leaf)
+		}
+		done += int64(len(leaves)) * BlockSize
+		progress(min(done, size))
+		return nil
+	})
+	if err != nil {
+		return Hash{}, err
+	}
+	return t.Root()
+}

@@ -79,7 +79,7 @@ func planModules(o Options, conf *config.Config) (*resolver, error) {
 		own = append(own, "dm_verity")
 		r.plan.Hashers = r.want([]string{"sha256"})
 	}
-	if conf.IsAdopted() && conf.Partitions.Env != "" {
+	if conf.IsAdopted() && conf.Partitions.Env != "" || len(conf.Slots) > 0 {
 		r.want(modplan.FAT())
 	}
 	if conf.Contract == config.ContractStrux {

@@ -155,7 +155,11 @@ func (a *agent) end(installed *update.Installed, err error) {
 		a.setProgress(update.Progress{Phase: "failed", Error: err.Error()})
 	case installed != nil:
 		a.setProgress(update.Progress{Phase: "installed", Version: installed.Version})
-		a.logf("installed %s in slot %s: fetched %s, wrote %s", installed.Version, installed.Slot, text.Size(installed.Fetched), text.Size(installed.Written))
+		where := "in slot " + string(installed.Slot)
+		if installed.Slot == "" {
+			where = "without a reboot"
+		}
+		a.logf("installed %s %s: fetched %s, wrote %s", installed.Version, where, text.Size(installed.Fetched), text.Size(installed.Written))
 	}
 	a.mu.Lock()
 	a.cancel = nil
@@ -170,7 +174,7 @@ func (a *agent) install(install installer) (*update.Installed, error) {
 		return nil, err
 	}
 	installed, err := run(func(update.Progress) {})
-	if installed != nil && err == nil {
+	if installed != nil && installed.Slot != "" && err == nil {
 		a.scheduleReboot()
 	}
 	return installed, err

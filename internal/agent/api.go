@@ -59,27 +59,31 @@ func (a *agent) serveAPI(listener net.Listener) error {
 
 func answer(handle func(*http.Request) (any, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		var result any = client.Error{Message: "only root, and the members of api.group, may change anything", Code: exitcode.Failure}
-		status := http.StatusForbidden
-		if r.Method != http.MethodPost || r.Context().Value(mayChangeKey{}) == true {
-			var err error
-			result, err = handle(r)
-			code := exitcode.Of(err)
-			if errors.Is(err, errBadRequest) {
-				code = exitcode.Usage
-			}
-			if err != nil {
-				result = client.Error{Message: err.Error(), Code: code}
-			}
-			status = [...]int{
-				http.StatusOK, exitcode.Failure: http.StatusInternalServerError, exitcode.Usage: http.StatusBadRequest,
-				exitcode.BadBundle: http.StatusUnprocessableEntity, exitcode.Refused: http.StatusConflict, exitcode.Busy: http.StatusServiceUnavailable,
-			}[code]
+		if r.Method == http.MethodPost && r.Context().Value(mayChangeKey{}) != true {
+			send(w, http.StatusForbidden, client.Error{Message: "only root, and the members of api.group, may change anything", Code: exitcode.Failure})
+		} else if result, err := handle(r); err != nil {
+			sendError(w, err)
+		} else {
+			send(w, http.StatusOK, result)
 		}
-		w.Header().Set("Content-Type", "application/json")
-		w.WriteHeader(status)
-		_ = json.NewEncoder(w).Encode(result)
 	}
+}
+
+func sendError(w http.ResponseWriter, err error) {
+	code := exitcode.Of(err)
+	if errors.Is(err, errBadRequest) {
+		code = exitcode.Usage
+	}
+	send(w, [...]int{
+		exitcode.Failure: http.StatusInternalServerError, exitcode.Usage: http.StatusBadRequest,
+		exitcode.BadBundle: http.StatusUnprocessableEntity, exitcode.Refused: http.StatusConflict, exitcode.Busy: http.StatusServiceUnavailable,
+	}[code], client.Error{Message: err.Error(), Code: code})
+}
+
+func send(w http.ResponseWriter, status int, result any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(result)
 }
 
 // paced leaves gaps between reads of the state. Anyone may ask for those, and a writer must get its lock.
@@ -126,9 +130,7 @@ func (a *agent) streamProgress(w http.ResponseWriter, r *http.Request) {
 	const mostStreams = 32
 	defer a.streams.Add(-1)
 	if a.streams.Add(1) > mostStreams {
-		answer(func(*http.Request) (any, error) {
-			return nil, fmt.Errorf("%w: too many streams are open", bootenv.ErrBusy)
-		})(w, r)
+		sendError(w, fmt.Errorf("%w: too many streams are open", bootenv.ErrBusy))
 		return
 	}
 	w.Header().Set("Content-Type", "application/x-ndjson")

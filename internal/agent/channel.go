@@ -20,11 +20,11 @@ func (a *agent) pollChannel() {
 	interval := a.conf.Channel.Interval.Duration
 	retry := pollAfterFault
 	for wait := rand.N(min(interval, firstPollWithin)); a.sleep(wait); wait += rand.N(wait/5) - wait/10 {
-		_, err := a.install(a.fromChannel)
+		installed, err := a.install(a.fromChannel)
 		if code := exitcode.Of(err); code == exitcode.Failure || code == exitcode.Busy {
 			wait, retry = min(retry, interval), min(2*retry, interval)
-		} else {
-			wait, retry = interval, pollAfterFault
+		} else if wait, retry = interval, pollAfterFault; installed != nil {
+			wait = min(interval, firstPollWithin) // An increment may be waiting its turn.
 		}
 		if err != nil && a.ctx.Err() == nil {
 			a.logf("channel: %v", err)
@@ -35,9 +35,9 @@ func (a *agent) pollChannel() {
 // fromChannelNow is for someone who has asked, and may have mended the server.
 func (a *agent) fromChannelNow(ctx context.Context, d *update.Device, options update.InstallOptions) (*update.Installed, error) {
 	a.polling.Lock()
+	defer a.polling.Unlock()
 	a.subscription.Forgive()
-	a.polling.Unlock()
-	return a.fromChannel(ctx, d, options)
+	return d.InstallFromChannel(ctx, &a.subscription, options)
 }
 
 func (a *agent) fromChannel(ctx context.Context, d *update.Device, options update.InstallOptions) (*update.Installed, error) {

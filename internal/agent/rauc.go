@@ -144,12 +144,15 @@ func (r *rauc) InspectBundle(source string, args variants) (variants, *dbus.Erro
 	if err != nil {
 		return nil, busError(err)
 	}
-	v, root := dbus.MakeVariant, head.Root()
+	v, images := dbus.MakeVariant, []variants{}
+	for _, p := range head.Payloads {
+		images = append(images, variants{"slot-class": v(text.Line(p.Name)), "checksum": v(p.Hash.String()), "size": v(uint64(p.Size))})
+	}
 	return variants{
 		"manifest-hash": v(head.Hash.String()),
 		"update":        v(variants{"compatible": v(head.Compatible), "version": v(head.Version)}),
 		"bundle":        v(variants{"format": v("twinboot")}),
-		"images":        v([]variants{{"slot-class": v("rootfs"), "checksum": v(root.Hash.String()), "size": v(uint64(root.Size))}}),
+		"images":        v(images),
 	}, nil
 }
 

@@ -51,7 +51,7 @@ func (a *agent) watchUSB() {
 		}
 		a.sleep(partitionDelay)
 		var present []string
-		for _, s := range stick.Scan([]string{info.Devices.Env, info.Devices.A, info.Devices.B, info.Devices.Data}) {
+		for _, s := range stick.Scan(info.Devices.Nodes()) {
 			if !slices.Contains(seen, s.ID) && errors.Is(a.useStick(s), bootenv.ErrBusy) {
 				retry = time.After(busyDelay)
 				continue
@@ -65,12 +65,19 @@ func (a *agent) watchUSB() {
 	}
 }
 
+// useStick goes on after a bundle that needs no reboot, since there may be more.
 func (a *agent) useStick(s stick.Stick) error {
-	_, err := a.install(a.fromStick(s, nil))
-	if err != nil {
-		a.logf("usb: %v", err)
+	const mostInstalls = 64
+	for range mostInstalls {
+		installed, err := a.install(a.fromStick(s, nil))
+		if err != nil {
+			a.logf("usb: %v", err)
+		}
+		if installed == nil || installed.Slot != "" {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 // fromStick installs the newest bundle that the device accepts, or offers it if that takes approval.
@@ -81,7 +88,7 @@ func (a *agent) fromStick(s stick.Stick, approved *verity.Hash) installer {
 		for _, b := range bundles {
 			options.Source, options.Unattended = "usb:"+b.Path[len(mountsDir)+1:], true
 			installed, err := a.useBundle(ctx, d, s, b.Path, approved, options)
-			if code := exitcode.Of(err); code != exitcode.BadBundle && code != exitcode.Refused || errors.Is(err, update.ErrVetoed) {
+			if !exitcode.BlamesBundle(err) {
 				return installed, err
 			}
 			a.logf("%s: %v", options.Source, err)

@@ -6,8 +6,11 @@ import (
 	"context"
 	"io"
 
+	"filippo.io/age"
+
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/agekeys"
 	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/strux"
 )
@@ -44,7 +47,7 @@ func Peek(source io.Reader) (*manifest.Head, *strux.Manifest, error) {
 func Open(source io.Reader, trusted keys.Ring) (b Bundle, err error) {
 	buffered := bufio.NewReader(source)
 	if !isStrux(buffered) {
-		if b.Own, err = bundle.NewReader(buffered, bundle.Trust{Keys: trusted.Set}); err == nil {
+		if b.Own, err = bundle.Open(buffered, bundle.Trust{Keys: trusted.Set}); err == nil {
 			b.Head, b.Key = b.Own.Head, b.Own.Key
 		}
 		return b, err
@@ -61,5 +64,27 @@ func (b Bundle) CheckStored(ctx context.Context) error {
 	if b.Strux != nil {
 		return b.Strux.Copy(ctx, io.Discard, nil, func(int64) {})
 	}
-	return b.Own.CheckStream(ctx)
+	if b.Own.IsLocked() {
+		return b.Own.CheckLocked()
+	}
+	for _, part := range b.Own.Parts(ctx, nil) {
+		if err := part.CheckStream(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Unlock opens an encrypted bundle with the keys in a file. For "" there are none.
+func (b Bundle) Unlock(identityFile string) (err error) {
+	if b.Encryption == nil {
+		return nil
+	}
+	var identities []age.Identity
+	if identityFile != "" {
+		if identities, err = agekeys.LoadIdentities(identityFile); err != nil {
+			return err
+		}
+	}
+	return b.Own.Unlock(identities...)
 }

@@ -32,6 +32,7 @@ type Entry struct {
 	// By is the program that did it.
 	By         string `json:"by"`
 	Slot       string `json:"slot,omitempty"`
+	Component  string `json:"component,omitempty"`
 	Version    string `json:"version,omitempty"`
 	Source     string `json:"source,omitempty"`
 	BundleHash string `json:"bundle_hash,omitempty"`
@@ -83,7 +84,7 @@ func Append(partition blockdev.Device, fresh ...Entry) error {
 // clean keeps text from a bundle or a stick to one short, printable line.
 func (e Entry) clean() Entry {
 	for field, limit := range map[*string]int{
-		&e.Event: 20, &e.Outcome: 20, &e.By: 20, &e.Slot: 8, &e.Version: 128, &e.Source: 160,
+		&e.Event: 20, &e.Outcome: 20, &e.By: 20, &e.Slot: 8, &e.Component: 100, &e.Version: 128, &e.Source: 160,
 		&e.BundleHash: 64, &e.ImageHash: 64, &e.Key: 16, &e.Reason: 300,
 	} {
 		*field = shorten(text.Line(*field), limit)
@@ -94,7 +95,7 @@ func (e Entry) clean() Entry {
 func shorten(s string, limit int) string { return strings.ToValidUTF8(s[:min(len(s), limit)], "") }
 
 func (e Entry) fitted() Entry {
-	for _, field := range []*string{&e.Reason, &e.Source, &e.Version} {
+	for _, field := range []*string{&e.Reason, &e.Source, &e.Component, &e.Version} {
 		for _, err := area(0).Marshal(e); err != nil && *field != ""; _, err = area(0).Marshal(e) {
 			*field = shorten(*field, len(*field)*3/4)
 		}

@@ -17,6 +17,7 @@ const (
 	Fault    = "fault"
 	Reset    = "reset"
 	Hook     = "hook"
+	Remove   = "remove"
 )
 
 // The outcomes.

@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/config"
@@ -58,8 +59,33 @@ type Devices struct {
 	A    string `json:"a"`
 	B    string `json:"b"`
 	Data string `json:"data"`
+	// Members has the further partitions of the slot groups.
+	Members map[string]Pair `json:"members,omitempty"`
 	// FwEnv has the copies of U-Boot's environment, if the state is in that.
 	FwEnv []fwenv.Location `json:"fw_env,omitempty"`
+}
+
+// Pair is the two sides of a member.
+type Pair struct {
+	A string `json:"a"`
+	B string `json:"b"`
+}
+
+// Slot returns one side.
+func (p Pair) Slot(slot bootenv.Slot) config.Partition {
+	return Devices{A: p.A, B: p.B}.Partitions().Slot(slot)
+}
+
+// Nodes lists all the devices.
+func (d Devices) Nodes() []string {
+	nodes := []string{d.Env, d.A, d.B, d.Data}
+	for _, pair := range d.Members {
+		nodes = append(nodes, pair.A, pair.B)
+	}
+	for _, l := range d.FwEnv {
+		nodes = append(nodes, l.Path)
+	}
+	return slices.DeleteFunc(nodes, func(node string) bool { return node == "" })
 }
 
 // Partitions returns the paths in the form that a configuration has.

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/component"
 	"github.com/twinboot/twinboot/internal/version"
 )
 
@@ -13,21 +14,39 @@ import (
 type Device struct {
 	Channel, Compatible, MachineID string
 	State                          bootenv.State
+	Ledger                         component.Ledger
 }
 
-// For returns the releases that a device should take, newest first.
+// For returns the releases that a device should take, newest first, and then the increments.
 func (x Index) For(d Device) []Release {
 	current := d.State.Newest()
 	releases := slices.DeleteFunc(slices.Clone(x.Releases), func(r Release) bool {
 		return !r.isMeantFor(d) || version.Compare(r.Version, current) <= 0 || d.State.HasFailed(r.ImageHash) || !r.reaches(d.MachineID)
 	})
-	slices.SortStableFunc(releases, func(a, b Release) int { return version.Compare(b.Version, a.Version) })
-	return releases
+	increments := slices.DeleteFunc(slices.Clone(x.Increments), func(r Release) bool {
+		return !r.isMeantFor(d) || !r.advances(d.Ledger) || !r.reaches(d.MachineID)
+	})
+	newestFirst := func(a, b Release) int { return version.Compare(b.Version, a.Version) }
+	slices.SortStableFunc(releases, newestFirst)
+	slices.SortStableFunc(increments, newestFirst)
+	return append(releases, increments...)
+}
+
+// advances reports whether an increment has something that the device lacks, and nothing that it would refuse.
+func (r Release) advances(ledger component.Ledger) (some bool) {
+	for name, offered := range r.Components {
+		order := version.Compare(offered, ledger[name].Version)
+		if order < 0 || ledger[name].HasFailed(offered) {
+			return false
+		}
+		some = some || order > 0 || ledger[name].Lost
+	}
+	return some
 }
 
 // Serves reports whether the index has any release, new or old, on the device's channel and for its kind.
 func (x Index) Serves(d Device) bool {
-	return slices.ContainsFunc(x.Releases, func(r Release) bool { return r.isMeantFor(d) })
+	return slices.ContainsFunc(slices.Concat(x.Releases, x.Increments), func(r Release) bool { return r.isMeantFor(d) })
 }
 
 func (r Release) isMeantFor(d Device) bool {

@@ -29,6 +29,8 @@ type Index struct {
 	// Serial grows with each change. It is 0 in the plain form, which nobody has signed.
 	Serial   int64     `json:"serial"`
 	Releases []Release `json:"releases"`
+	// Increments are the bundles without a root image. They are apart, so that older devices pass over them.
+	Increments []Release `json:"increments,omitempty"`
 	// Signer is the trusted key that Parse found on it.
 	Signer ed25519.PublicKey `json:"-"`
 }
@@ -44,6 +46,8 @@ type Release struct {
 	// Rollout is the percentage of devices that take it.
 	Rollout int     `json:"rollout"`
 	Deltas  []Delta `json:"deltas,omitempty"`
+	// Components has the version of each that an increment brings.
+	Components map[string]string `json:"components,omitempty"`
 }
 
 // File is a bundle on the server.

@@ -44,7 +44,9 @@ type Board struct {
 	Watchdog        string     `toml:"watchdog"`
 	WatchdogTimeout Duration   `toml:"watchdog_timeout"`
 	Partitions      Partitions `toml:"partitions"`
-	Bootcount       Bootcount  `toml:"bootcount,omitempty"`
+	// Slots has the members of each slot group beside its root.
+	Slots     map[string]Member `toml:"slots,omitempty"`
+	Bootcount Bootcount         `toml:"bootcount,omitempty"`
 }
 
 // The values of Board.Kernel.
@@ -56,15 +58,18 @@ const (
 
 // Policy is what a root image's own configuration may change.
 type Policy struct {
-	KeyFiles         []string `toml:"keys"`
-	TrustBundleHash  bool     `toml:"trust_bundle_hash"`
-	Tries            int      `toml:"tries"`
-	ConfirmDeadline  Duration `toml:"confirm_deadline"`
-	WatchdogHandover bool     `toml:"watchdog_handover"`
-	Root             Root     `toml:"root"`
-	Reset            Reset    `toml:"reset"`
-	HTTP             HTTP     `toml:"http"`
-	Hooks            Hooks    `toml:"hooks"`
+	KeyFiles         []string              `toml:"keys"`
+	TrustBundleHash  bool                  `toml:"trust_bundle_hash"`
+	Tries            int                   `toml:"tries"`
+	ConfirmDeadline  Duration              `toml:"confirm_deadline"`
+	WatchdogHandover bool                  `toml:"watchdog_handover"`
+	Identity         string                `toml:"identity,omitempty"`
+	SingleSlots      map[string]SingleSlot `toml:"single_slots,omitempty"`
+	Handlers         map[string]Handler    `toml:"handlers,omitempty"`
+	Root             Root                  `toml:"root"`
+	Reset            Reset                 `toml:"reset"`
+	HTTP             HTTP                  `toml:"http"`
+	Hooks            Hooks                 `toml:"hooks"`
 	Agent
 }
 
@@ -189,6 +194,7 @@ func (c *Config) check() error {
 	problems := []error{
 		c.checkContract(),
 		c.checkPartitions(),
+		c.checkDestinations(),
 		c.HTTP.Check(),
 		c.Hooks.check(),
 		c.Agent.check(c.ConfirmDeadline.Duration),

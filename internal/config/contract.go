@@ -7,6 +7,7 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/fwenv"
+	"github.com/twinboot/twinboot/internal/tomlfile"
 )
 
 // The values of Board.Contract, which says where the boot state lies and who else reads it.
@@ -20,18 +21,9 @@ const (
 
 // Bootcount names the variable by which a board's script picks a slot, and its value for each.
 type Bootcount struct {
-	Variable string `toml:"variable,omitempty"`
-	A        Word   `toml:"a,omitempty"`
-	B        Word   `toml:"b,omitempty"`
-}
-
-// Word is text that may be a number without quotes.
-type Word string
-
-// UnmarshalText implements encoding.TextUnmarshaler.
-func (w *Word) UnmarshalText(text []byte) error {
-	*w = Word(text)
-	return nil
+	Variable string        `toml:"variable,omitempty"`
+	A        tomlfile.Word `toml:"a,omitempty"`
+	B        tomlfile.Word `toml:"b,omitempty"`
 }
 
 // IsAdopted reports whether the board was laid out for another updater.

@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/twinboot/twinboot/internal/text"
@@ -56,31 +54,6 @@ func (h *HTTP) Check() error {
 		return fmt.Errorf("http: %d connections: use 1 to 64", h.Connections)
 	case h.IdleTimeout.Duration <= 0:
 		return errors.New("http: the idle timeout must be above 0")
-	}
-	return nil
-}
-
-func (h *HTTP) files() []*string {
-	return []*string{&h.CA, &h.ClientCert, &h.ClientKey, &h.BasicAuthFile, &h.HeadersFile}
-}
-
-// carry reads the files with relative paths. One that a lower layer brought need not be here too.
-func (h *HTTP) carry(files Files, dir string) error {
-	below := h.carried
-	h.carried = maps.Clone(below)
-	for _, name := range h.files() {
-		if *name == "" || filepath.IsAbs(*name) {
-			continue
-		}
-		content, err := files.ReadFile(filepath.Join(dir, *name))
-		if _, had := below[*name]; err != nil && !had {
-			return fmt.Errorf("http: %w", err)
-		} else if err == nil {
-			if h.carried == nil {
-				h.carried = map[string][]byte{}
-			}
-			h.carried[*name] = content
-		}
 	}
 	return nil
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/text"
+	"github.com/twinboot/twinboot/internal/tomlfile"
 )
 
 // Files is where a configuration is read from: this machine, or some image.
@@ -84,14 +85,15 @@ func Read(files Files, path string, base Config) (File, error) {
 	for _, list := range slices.AppendSeq(lists, maps.Values(file.Hooks.lists())) {
 		*list = slices.Clone(*list)
 	}
-	if file.Ignored, err = decode(path, content, &file.Config); err != nil {
+	file.Slots, file.SingleSlots, file.Handlers = maps.Clone(file.Slots), maps.Clone(file.SingleSlots), maps.Clone(file.Handlers)
+	if file.Ignored, err = tomlfile.Decode(path, content, &file.Config); err != nil {
 		return File{}, err
 	}
 	if file.SetsKeys = file.KeyFiles != nil; file.SetsKeys {
 		file.Keys, err = readKeys(files, filepath.Dir(path), file.KeyFiles)
 	}
 	if err == nil {
-		err = cmp.Or(file.HTTP.carry(files, filepath.Dir(path)), file.check())
+		err = cmp.Or(file.carry(files, filepath.Dir(path)), file.check())
 	}
 	if err != nil {
 		// A misspelt key is the likelier cause of a missing one.
@@ -132,7 +134,7 @@ func (c Config) Bake() (map[string][]byte, error) {
 		c.FwEnvConfig = "fw_env.config"
 		files[c.FwEnvConfig] = fwenv.Format(c.FwEnv)
 	}
-	for i, name := range c.HTTP.files() {
+	for i, name := range c.carriedNames() {
 		if content, ok := c.HTTP.carried[*name]; ok {
 			*name = fmt.Sprint("http-", i)
 			files[*name] = content
@@ -141,42 +143,6 @@ func (c Config) Bake() (map[string][]byte, error) {
 	var err error
 	files[filepath.Base(Path)], err = toml.Marshal(c)
 	return files, err
-}
-
-func decode(path, content string, into *Config) (unknown []string, err error) {
-	var strict *toml.StrictMissingError
-	var syntax *toml.DecodeError
-	switch err := toml.NewDecoder(strings.NewReader(content)).DisallowUnknownFields().Decode(into); {
-	case errors.As(err, &strict):
-		for _, e := range strict.Errors {
-			line, _ := e.Position()
-			unknown = append(unknown, fmt.Sprintf("%s:%d: unknown key %q: see docs/configuration.md", path, line, strings.Join(e.Key(), ".")))
-		}
-	case errors.As(err, &syntax):
-		line, _ := syntax.Position()
-		return nil, fmt.Errorf("%s:%d: %s", path, line, explain(syntax))
-	case err != nil:
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return unknown, nil
-}
-
-// explain keeps Go's names for types out of the message.
-func explain(err error) string {
-	message := strings.TrimPrefix(err.Error(), "toml: ")
-	if _, goType, ok := strings.Cut(message, " of type "); ok && strings.HasPrefix(message, "cannot decode") {
-		for name, form := range map[string]string{
-			"[]string": `a list, like ["one", "two"]`, "string": "text in quotes", "int": "a number without quotes", "bool": "true or false",
-		} {
-			if goType == name {
-				return "the value must be " + form
-			}
-		}
-	}
-	if strings.Contains(message, "at start of value") {
-		return "the value starts with an unexpected character: put text in plain double quotes, and use plain spaces"
-	}
-	return message
 }
 
 func readKeys(files Files, dir string, names []string) (all keys.Ring, _ error) {

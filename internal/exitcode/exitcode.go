@@ -3,6 +3,7 @@ package exitcode
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/manifest"
@@ -38,4 +39,12 @@ func Of(err error) int {
 		return Busy
 	}
 	return Failure
+}
+
+// ErrVetoed means that a "before" hook failed.
+var ErrVetoed = fmt.Errorf("%w: vetoed", bootenv.ErrRefused)
+
+// BlamesBundle reports whether another bundle might do better.
+func BlamesBundle(err error) bool {
+	return (Of(err) == BadBundle || Of(err) == Refused) && !errors.Is(err, ErrVetoed)
 }

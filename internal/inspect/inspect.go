@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"os"
 	"slices"
 
 	"github.com/twinboot/twinboot/images/manifest"
@@ -29,6 +30,33 @@ type Findings struct {
 	Warnings []string
 }
 
+// Open opens a file or a block device.
+func Open(path string) (content *io.SectionReader, file *os.File, err error) {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() && info.Mode().Type() != os.ModeDevice {
+		return nil, nil, fmt.Errorf("%s is not an image file: make one, as with `mke2fs -t ext4 -d DIR IMAGE SIZE` or `mksquashfs DIR IMAGE`", path)
+	}
+	if file, err = os.Open(path); err != nil {
+		return nil, nil, err
+	}
+	size, err := file.Seek(0, io.SeekEnd)
+	if err != nil {
+		return nil, nil, errors.Join(err, file.Close())
+	}
+	return io.NewSectionReader(file, 0, size), file, nil
+}
+
+// Mountable fails for a file system that could not be mounted read-only. What is none passes.
+func Mountable(image *io.SectionReader) error {
+	switch super, err := superblock.Read(image); {
+	case super.NeedsRecovery:
+		return errors.New("its ext4 journal is dirty, and a slot is never written to replay it: unmount the image, or run `e2fsck -f` on it")
+	case super.Size > image.Size():
+		return fmt.Errorf("it is truncated: its %s has %d bytes, and the file %d", super.Type, super.Size, image.Size())
+	default:
+		return err
+	}
+}
+
 // Image inspects a root image for the given kind of device. It fails for an
 // image that no device could use as it is.
 func Image(image *io.SectionReader, compatible string) (Findings, error) {
@@ -37,13 +65,11 @@ func Image(image *io.SectionReader, compatible string) (Findings, error) {
 		return Findings{}, err
 	}
 	super := superblock.Parse(&start)
-	switch {
-	case super.Type == "":
+	if super.Type == "" {
 		return Findings{Warnings: []string{"the image is not ext4, squashfs or erofs, so no device can boot it"}}, refuseWrapper(start[:])
-	case super.NeedsRecovery:
-		return Findings{}, errors.New("its ext4 journal is dirty, and a slot is never written to replay it: unmount the image, or run `e2fsck -f` on it")
-	case super.Size > image.Size():
-		return Findings{}, fmt.Errorf("it is truncated: its %s has %d bytes, and the file %d", super.Type, super.Size, image.Size())
+	}
+	if err := Mountable(image); err != nil {
+		return Findings{}, err
 	}
 	f := Findings{Contents: &manifest.Contents{Filesystem: super.Type}}
 	tree, err := fsread.Open(image, super.Type)

@@ -14,8 +14,13 @@ import (
 const (
 	atHeaderSize, atHeaderCRC, atOwnLBA, atOtherLBA, atLastUsable = 12, 16, 24, 32, 48
 	atEntriesLBA, atEntryCount, atEntrySize, atEntriesCRC         = 72, 80, 84, 88
-	atFirstLBA, atLastLBA, atName                                 = 32, 40, 56
+	atFirstLBA, atLastLBA, atAttributes, atName                   = 32, 40, 48, 56
 )
+
+const legacyBootable = 1 << 2
+
+// bootTypes are the GUIDs of the EFI system partition and the BIOS boot partition, as they are stored.
+var bootTypes = []string{"\x28\x73\x2a\xc1\x1f\xf8\xd2\x11\xba\x4b\x00\xa0\xc9\x3e\xc9\x3b", "Hah!IdontNeedEFI"}
 
 const (
 	entrySize = 128
@@ -78,7 +83,8 @@ func (g *gpt) partitions() []Partition {
 		}
 		name, _, _ := strings.Cut(string(utf16.Decode(units)), "\x00")
 		first, last := int64(le.Uint64(e[atFirstLBA:])), int64(le.Uint64(e[atLastLBA:]))
-		partitions = append(partitions, Partition{i + 1, name, first * g.sectorSize, (last - first + 1) * g.sectorSize})
+		bootable := e[atAttributes]&legacyBootable != 0 || slices.Contains(bootTypes, string(e[:16]))
+		partitions = append(partitions, Partition{i + 1, name, first * g.sectorSize, (last - first + 1) * g.sectorSize, bootable})
 	}
 	return partitions
 }

@@ -20,7 +20,12 @@ type Partition struct {
 	Number      int
 	Name        string
 	Start, Size int64
+	// Bootable is true if the table marks it for a bootloader or the firmware.
+	Bootable bool
 }
+
+// MayBoot reports whether a bootloader would look at it. Without a mark, U-Boot takes the first.
+func (p Partition) MayBoot() bool { return p.Bootable || p.Number == 1 }
 
 // Is reports whether ref is the partition's name or number.
 func (p Partition) Is(ref string) bool {
@@ -47,9 +52,10 @@ func Read(disk blockdev.Device, sectorSize int64) ([]Partition, error) {
 }
 
 func readMBR(disk blockdev.Device, sectorSize int64) (partitions []Partition, isMBR bool) {
-	const typeProtective, maxLogical = 0xee, 60
+	const typeProtective, typeEFI, maxLogical = 0xee, 0xef, 60
 	type entry struct {
 		kind        byte
+		active      bool
 		start, size int64
 	}
 	entriesAt := func(offset int64) (entries [4]entry) {
@@ -59,7 +65,7 @@ func readMBR(disk blockdev.Device, sectorSize int64) (partitions []Partition, is
 		}
 		for i := range entries {
 			e := sector[446+16*i:]
-			entries[i] = entry{e[4], int64(le.Uint32(e[8:])) * sectorSize, int64(le.Uint32(e[12:])) * sectorSize}
+			entries[i] = entry{e[4], e[0] == 0x80, int64(le.Uint32(e[8:])) * sectorSize, int64(le.Uint32(e[12:])) * sectorSize}
 		}
 		return entries
 	}
@@ -79,7 +85,7 @@ func readMBR(disk blockdev.Device, sectorSize int64) (partitions []Partition, is
 				}
 			}
 		default:
-			partitions = append(partitions, Partition{Number: i + 1, Start: e.start, Size: e.size})
+			partitions = append(partitions, Partition{Number: i + 1, Start: e.start, Size: e.size, Bootable: e.active || e.kind == typeEFI})
 		}
 	}
 	return partitions, partitions != nil

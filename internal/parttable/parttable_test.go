@@ -26,8 +26,8 @@ func sfdisk(t *testing.T, script string) *testkit.Memory {
 
 func TestReadsWhatSfdiskWrites(t *testing.T) {
 	for script, want := range map[string][]Partition{
-		"label: gpt\nstart=1MiB,size=1MiB,name=één\nstart=4MiB,size=2MiB,name=two\n": {{1, "één", mib, mib}, {2, "two", 4 * mib, 2 * mib}},
-		"label: dos\n1MiB,1MiB\n2MiB,8MiB,E\n3MiB,1MiB\n5MiB,2MiB\n":                 {{1, "", mib, mib}, {5, "", 3 * mib, mib}, {6, "", 5 * mib, 2 * mib}},
+		"label: gpt\nstart=1MiB,size=1MiB,name=één\nstart=4MiB,size=2MiB,name=two\n": {{1, "één", mib, mib, false}, {2, "two", 4 * mib, 2 * mib, false}},
+		"label: dos\n1MiB,1MiB\n2MiB,8MiB,E\n3MiB,1MiB\n5MiB,2MiB\n":                 {{1, "", mib, mib, false}, {5, "", 3 * mib, mib, false}, {6, "", 5 * mib, 2 * mib, false}},
 	} {
 		if got, err := Read(sfdisk(t, script), 0); err != nil || !slices.Equal(got, want) {
 			t.Errorf("%q: %v, %v", script, got, err)

@@ -79,3 +79,15 @@ func Items[T any](n int, newItem func() T) []T {
 	}
 	return items
 }
+
+// Interruptibly runs a read that a silent pipe could hold up for ever.
+func Interruptibly(ctx context.Context, read func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- read() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}

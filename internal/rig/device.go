@@ -122,7 +122,19 @@ func (d *Device) Release(version string, tweaks ...Tweak) {
 	for _, tweak := range tweaks {
 		tweak(s)
 	}
-	d.Bundle(version, s.makeImage(), append(s.flags, "--key", s.SignedBy+".key")...)
+	flags := append(s.flags, "--key", s.SignedBy+".key")
+	if s.recipe == "" {
+		d.Bundle(version, s.makeImage(), flags...)
+	} else {
+		d.Recipe(version, fmt.Sprintf("[[payload]]\nslot = \"rootfs\"\nsource = %q\n%s", s.makeImage(), s.recipe), flags...)
+	}
+}
+
+// Recipe is Release for the text of a bundle.toml, whose sources are in Dir.
+func (d *Device) Recipe(version, recipe string, flags ...string) {
+	d.t.Helper()
+	writeFile(d.t, d.Path("bundle.toml"), []byte(recipe), 0o644)
+	d.Twinboot(slices.Concat([]string{"bundle", "--compatible", "demo", "--version", version, "--out", "media/" + version + ".twb", "."}, d.BundleFlags, flags)...)
 }
 
 // Bundle is Release for an image that exists.

@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -17,6 +18,8 @@ type System struct {
 	Filesystem string
 	// flags are passed to `twinboot bundle`.
 	flags []string
+	// recipe lists further payloads.
+	recipe string
 	// SignedBy names one of the device's keys.
 	SignedBy string
 }
@@ -101,6 +104,24 @@ func WithKernel(flavour string) Tweak {
 		Copy("/boot/vmlinuz", kernel.Image)(s)
 		Link("/boot/twinboot/kernel", "../vmlinuz")(s)
 		Copy("/boot/twinboot/initramfs", initramfs)(s)
+	}
+}
+
+// Member adds an image for a further slot, with a file called version. Its file system is ext4, vfat, or "" for none.
+func Member(name, filesystem, version string) Tweak {
+	return func(s *System) {
+		dir, image := s.t.TempDir(), filepath.Join(s.t.TempDir(), name)
+		writeFile(s.t, filepath.Join(dir, "version"), []byte(name+"-"+version+"\n"), 0o644)
+		switch filesystem {
+		case "ext4":
+			makeExt4(s.t, dir, image)
+		case "vfat":
+			Host(s.t, "mkfs.vfat", "-C", image, "1024")
+			Host(s.t, "mcopy", "-i", image, filepath.Join(dir, "version"), "::")
+		default:
+			image = filepath.Join(dir, "version")
+		}
+		s.recipe += fmt.Sprintf("[[payload]]\nslot = %q\nsource = %q\n", name, image)
 	}
 }
 

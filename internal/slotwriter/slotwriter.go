@@ -24,14 +24,6 @@ type Image struct {
 	Resumable bool
 }
 
-// FromBundle is the image that a reader has next.
-func FromBundle(reader *bundle.Reader, options bundle.ExtractOptions) Image {
-	return Image{Size: reader.Root().Size, Resumable: options.Plan != nil, Fill: func(ctx context.Context, image bundle.Output, tree io.WriterAt) (verity.Hash, error) {
-		options.Image, options.Tree = image, tree
-		return reader.Root().Hash, reader.Extract(ctx, options)
-	}}
-}
-
 // Writer writes images, and reads them back.
 type Writer struct {
 	// Begin is called before the first write. Until then, a failure has cost nothing.

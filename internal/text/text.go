@@ -4,14 +4,20 @@ package text
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
+	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/agnivade/levenshtein"
 )
 
 // Decode returns a text file as UTF-8 with plain line feeds. It follows a
@@ -34,6 +40,36 @@ func Decode(raw []byte) (string, error) {
 		}
 	}
 	return s, nil
+}
+
+// MaxFileSize bounds a file that people write, such as a configuration or a key.
+const MaxFileSize = 1 << 20
+
+// ReadFile reads and decodes such a file.
+func ReadFile(path string) (string, error) {
+	raw, err := ReadSmall(path)
+	if err != nil {
+		return "", err
+	}
+	content, err := Decode(raw)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", path, err)
+	}
+	return content, nil
+}
+
+// ReadSmall is os.ReadFile, but does not take in an image that was named by mistake.
+func ReadSmall(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	raw, err := io.ReadAll(io.LimitReader(file, MaxFileSize+1))
+	if len(raw) > MaxFileSize {
+		return nil, fmt.Errorf("%s is larger than %s, so it cannot be the text file that is wanted here", path, Size(MaxFileSize))
+	}
+	return raw, err
 }
 
 func fromUTF16(raw []byte, order binary.ByteOrder) string {
@@ -83,4 +119,15 @@ func ParseSize(value string) (int64, error) {
 		return 0, fmt.Errorf("%q is not a size: write it like 4096, 512M or 1.5G", value)
 	}
 	return int64(size), nil
+}
+
+// Nearest returns a hint at the valid name that is most like a wrong one.
+func Nearest(wrong string, valid []string) string {
+	if len(valid) == 0 {
+		return "there is none"
+	}
+	distance := func(name string) int {
+		return levenshtein.ComputeDistance(strings.ToLower(wrong), strings.ToLower(name))
+	}
+	return fmt.Sprintf("did you mean %q?", slices.MinFunc(valid, func(a, b string) int { return cmp.Or(cmp.Compare(distance(a), distance(b)), strings.Compare(a, b)) }))
 }

@@ -33,6 +33,8 @@ type Trailer struct {
 	// Generation and Floor are the boot state's at the install, for rebuilding a lost state.
 	Generation uint64 `json:"generation"`
 	Floor      string `json:"floor,omitempty"`
+	// Copied describes the members of the slot's group that its bundle left out.
+	Copied map[string]Member `json:"copied,omitempty"`
 	// StruxHash is the SHA-256 of a payload from a Strux bundle, which then stands for the image hash. Head is unsigned.
 	StruxHash string `json:"strux_hash,omitempty"`
 	// StruxKeys, unless nil, have replaced the baked ones.
@@ -126,29 +128,18 @@ func Extent(slot blockdev.Device) int64 {
 
 // Image is what the boot state keeps of the trailer and its manifest.
 func (t Trailer) Image(head *manifest.Head) bootenv.Image {
-	return bootenv.Image{Version: head.Version, Hash: cmp.Or(t.StruxHash, head.Root().Hash.String()), Floor: head.Floor}
+	return bootenv.Image{Version: head.Version, Hash: cmp.Or(t.StruxHash, head.ImageHash().String()), Floor: head.Floor}
 }
 
 // CheckImage reads the whole slot, and compares it with the manifest.
 func CheckImage(ctx context.Context, slot blockdev.Device, payload *manifest.Payload, withTree bool, progress func(done int64)) error {
-	tree, done := verity.NewTree(payload.Size, nil), int64(0)
+	tree := verity.NewTree(payload.Size, nil)
 	if withTree {
 		tree = verity.NewTree(payload.Size, comparer{slot, TreeOffset(payload.Size)})
 	}
 	// The zeros that pad the last block are on the slot too, and dm-verity hashes them.
-	err := verity.Scan(ctx, slot, TreeOffset(payload.Size), func(leaves []verity.Hash) error {
-		for _, leaf := range leaves {
-			tree.Add(leaf)
-		}
-		done += int64(len(leaves)) * verity.BlockSize
-		progress(min(done, payload.Size))
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	root, err := tree.Root()
-	if root != payload.Hash {
+	root, err := tree.Of(ctx, slot, TreeOffset(payload.Size), func(done int64) { progress(min(done, payload.Size)) })
+	if err == nil && root != payload.Hash {
 		return errors.New("its content differs from the signed image")
 	}
 	return err

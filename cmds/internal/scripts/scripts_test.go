@@ -45,7 +45,7 @@ func TestScripts(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": exits, "random": random, "flip": flip, "release": release, "device": device,
 			"partition": partition, "trial": trial, "holds": holds, "same": same, "nginx": nginx, "sent": sent,
-			"bootfiles": bootFiles, "daemon": daemon, "await": await,
+			"bootfiles": bootFiles, "payloads": payloads, "contains": contains, "daemon": daemon, "await": await,
 		},
 	})
 }
@@ -165,4 +165,23 @@ func holds(ts *testscript.TestScript, _ bool, args []string) {
 func trial(ts *testscript.TestScript, _ bool, args []string) {
 	must(ts, "fw_setenv -c fw_env.config twinboot_active %s twinboot_pending", args[0])
 	must(ts, "%s mark-good", ts.Getenv("ctl"))
+}
+
+// payloads VERSION KEY=NAME:SOURCE...: make bundle.toml, and VERSION.twb from that.
+func payloads(ts *testscript.TestScript, _ bool, args []string) {
+	recipe := fmt.Appendf(nil, "compatible = \"acme\"\nversion = %q\n", args[0])
+	for _, arg := range args[1:] {
+		key, rest, _ := strings.Cut(arg, "=")
+		name, source, _ := strings.Cut(rest, ":")
+		recipe = fmt.Appendf(recipe, "[[payload]]\nsource = %q\n%s = %q\n", source, key, name)
+	}
+	write(ts, "bundle.toml", recipe)
+	must(ts, "twinboot bundle --quick --key release.key --out %s.twb .", args[0])
+}
+
+// contains FILE PART: the first file must hold the second somewhere.
+func contains(ts *testscript.TestScript, negate bool, args []string) {
+	if part := read(ts, args[1]); len(part) == 0 || bytes.Contains(read(ts, args[0]), part) == negate {
+		ts.Fatalf("%s and %s: want contained = %v", args[0], args[1], !negate)
+	}
 }

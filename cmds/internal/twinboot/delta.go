@@ -1,11 +1,9 @@
 package twinboot
 
 import (
-	"crypto"
-	"crypto/ed25519"
+	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -15,115 +13,93 @@ import (
 	"github.com/twinboot/twinboot/cmds/internal/cli"
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/agekeys"
 	"github.com/twinboot/twinboot/internal/atomicfile"
-	"github.com/twinboot/twinboot/internal/keys"
 )
 
 func deltaCommand() *cobra.Command {
-	var keyFiles, trustFiles []string
-	var from, to, out string
+	var who signing
+	var trustFiles, recipients []string
+	var from, to, identity, out string
 	cmd := &cobra.Command{
 		Use:   "delta --key K --from OLD.twb --to NEW.twb --out F.twb",
 		Short: "Make a small bundle that updates only devices that run OLD", Args: cobra.NoArgs,
 		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
-			if err := checkOutput(out, slices.Concat(keyFiles, trustFiles, []string{from, to})...); err != nil {
+			if err := checkOutput(out, slices.Concat(who.files(), trustFiles, recipients, []string{from, to, identity})...); err != nil {
 				return err
 			}
-			signers, trusted, err := loadSignersAndTrust(keyFiles, trustFiles)
+			signers, trusted, err := who.loadAndTrust(trustFiles)
 			if err != nil {
 				return err
 			}
-			if err := writeDelta(cmd, bundle.WriteOptions{Signers: signers, TempDir: filepath.Dir(out)}, trusted.Set, from, to, out); err != nil {
+			options := bundle.WriteOptions{Signers: signers, TempDir: filepath.Dir(out)}
+			if options.Recipients, err = agekeys.LoadRecipients(recipients); err != nil {
+				return err
+			}
+			// The old bundle needs no trust: devices compare its images with their own.
+			old, err := openFullBundle(from, nil, identity)
+			if err != nil {
+				return err
+			}
+			defer old.file.Close()
+			next, err := openFullBundle(to, trusted.Set, identity)
+			if errors.Is(err, manifest.ErrUntrusted) {
+				return fmt.Errorf("%w, or name its key with --trust", err)
+			} else if err != nil {
+				return err
+			}
+			defer next.file.Close()
+			if err := writeDelta(cmd.Context(), options, old, next, out); err != nil {
 				return err
 			}
 			return reportOutput(cmd, out, nil)
 		}),
 	}
+	who.addFlags(cmd)
 	flags := cmd.Flags()
-	flags.StringArrayVar(&keyFiles, "key", nil, "private key `FILE`; repeat it to sign with several")
 	flags.StringArrayVar(&trustFiles, "trust", nil, "public key `FILE` that signed NEW, if no --key did")
 	flags.StringVar(&from, "from", "", "full bundle `FILE` of the release that devices run")
 	flags.StringVar(&to, "to", "", "full bundle `FILE` of the new release")
+	flags.StringVar(&identity, "identity", "", "`FILE` of age keys, if those are encrypted")
+	addRecipientsFlag(cmd, &recipients)
 	flags.StringVar(&out, "out", "", "`FILE` to write")
-	cli.Required(cmd, "key", "from", "to", "out")
+	cli.Required(cmd, "from", "to", "out")
 	return cmd
 }
 
-// loadSignersAndTrust trusts the signers' own keys too.
-func loadSignersAndTrust(keyFiles, trustFiles []string) ([]crypto.Signer, keys.Ring, error) {
-	signers, err := loadSigners(keyFiles)
-	if err != nil {
-		return nil, keys.Ring{}, err
-	}
-	trusted, err := keys.Load(trustFiles...)
-	for _, signer := range signers {
-		trusted.Set = append(trusted.Set, signer.Public().(ed25519.PublicKey))
-	}
-	return signers, trusted, err
+// hasBase reports whether a device keeps a payload as it came, beside the place of its successor.
+func hasBase(p *manifest.Payload) bool {
+	return p.To == nil || !p.To.IsStream() && p.To.Kind != manifest.ToSingleSlot
 }
 
-func writeDelta(cmd *cobra.Command, options bundle.WriteOptions, trusted keys.Set, from, to, out string) error {
-	// The old bundle needs no trust: devices compare its image with their own.
-	old, oldFile, err := openBundleFile(from, nil)
-	if err != nil {
-		return err
+func writeDelta(ctx context.Context, options bundle.WriteOptions, old, next bundleFile, out string) (err error) {
+	switch {
+	case old.Compatible != next.Compatible:
+		return fmt.Errorf("%s is for %q, and %s for %q", old.name, old.Compatible, next.name, next.Compatible)
+	case next.Encryption != nil && len(options.Recipients) == 0:
+		return cli.Usagef("%s is encrypted, so its delta needs --encrypt-to", next.name)
 	}
-	defer oldFile.Close()
-	next, nextFile, err := openBundleFile(to, trusted)
-	if errors.Is(err, manifest.ErrUntrusted) {
-		return fmt.Errorf("%w, or name its key with --trust", err)
-	} else if err != nil {
-		return err
+	images, bases, parts := scratch{dir: options.TempDir}, old.parts(ctx), next.parts(ctx)
+	defer images.close()
+	options.Release, options.BaseVersion = next.Manifest, old.Version
+	for _, p := range next.Payloads {
+		source := bundle.Source{Name: p.Name, To: p.To}
+		if base := bases[p.Name]; base != nil && hasBase(&p) {
+			if source.Base, err = images.unpack(ctx, old, base); err != nil {
+				return err
+			}
+		}
+		if source.Image, err = images.unpack(ctx, next, parts[p.Name]); err != nil {
+			return err
+		}
+		if p.Name == manifest.RootName {
+			options.Image, options.Base, options.Contents = source.Image, source.Base, p.Contents
+		} else {
+			options.More = append(options.More, source)
+		}
 	}
-	defer nextFile.Close()
-	if old.Compatible != next.Compatible {
-		return fmt.Errorf("%s is for %q, and %s for %q", from, old.Compatible, to, next.Compatible)
+	if options.Base == nil && !slices.ContainsFunc(options.More, func(s bundle.Source) bool { return s.Base != nil }) {
+		return fmt.Errorf("%s and %s share no slot or file, so a delta would save nothing", old.name, next.name)
 	}
-	base, err := unpack(cmd, old, from, options.TempDir)
-	if err != nil {
-		return err
-	}
-	defer base.Close()
-	image, err := unpack(cmd, next, to, options.TempDir)
-	if err != nil {
-		return err
-	}
-	defer image.Close()
-	options.Release, options.Contents, options.BaseVersion = next.Manifest, next.Root().Contents, old.Version
-	options.Base, options.Image = io.NewSectionReader(base, 0, old.Root().Size), io.NewSectionReader(image, 0, next.Root().Size)
-	return atomicfile.Create(out, 0o644, func(f *os.File) error { return bundle.Write(cmd.Context(), f, options) })
-}
-
-// openBundleFile checks a bundle against the trusted keys, or without any, only against itself.
-func openBundleFile(path string, trusted keys.Set) (*bundle.Reader, *os.File, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, nil, err
-	}
-	trust := bundle.Trust{Keys: trusted}
-	if head, err := manifest.Read(io.NewSectionReader(file, 0, 1<<20)); err == nil && trusted == nil {
-		trust.Hash, trust.HashSuffices = &head.Hash, true
-	}
-	reader, err := bundle.NewReader(file, trust)
-	if err != nil {
-		_ = file.Close()
-		return nil, nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return reader, file, nil
-}
-
-// unpack puts a full bundle's image into a nameless file.
-func unpack(cmd *cobra.Command, reader *bundle.Reader, name, dir string) (*os.File, error) {
-	if reader.Root().Base != nil {
-		return nil, fmt.Errorf("%s is a delta: name the full bundle of version %s", name, reader.Version)
-	}
-	image, err := atomicfile.Scratch(dir)
-	if err != nil {
-		return nil, err
-	}
-	if err := reader.Extract(cmd.Context(), bundle.ExtractOptions{Image: image}); err != nil {
-		_ = image.Close()
-		return nil, fmt.Errorf("%s: %w", name, err)
-	}
-	return image, nil
+	return atomicfile.Create(out, 0o644, func(f *os.File) error { return bundle.Write(ctx, f, options) })
 }

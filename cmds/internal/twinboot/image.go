@@ -39,6 +39,7 @@ func imageCommand() *cobra.Command {
 	flags.Var((*cli.Size)(&options.SlotSize), "slot-size", "largest root image that the device will ever take, like 512M")
 	flags.Var((*cli.Size)(&options.DataSize), "data-size", "size of /data, like 256M; in the strux layout without one, of strux-data")
 	flags.Int64Var(&options.SectorSize, "sector-size", 512, "the medium's logical sector size in `BYTES`: 512 or 4096")
+	flags.StringVar(&options.Identity, "identity", "", "`FILE` of age keys, if the bundle is encrypted")
 	flags.StringVar(&options.Layout, "layout", "", "`LAYOUT`: twinboot or strux (default: the configuration's contract)")
 	flags.StringVar(&options.Counter, "counter", "init", "`PROGRAM` that counts tries in the strux layout: init or u-boot")
 	flags.BoolVar(&options.MBR, "mbr", false, "write an MBR in place of the GPT")

@@ -2,13 +2,13 @@ package twinboot
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/cmds/internal/cli"
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/manifest"
@@ -48,10 +48,7 @@ func readInfo(cmd *cobra.Command, name string) (info bundleInfo, _ error) {
 	if err != nil {
 		return info, fmt.Errorf("%s: %w", name, err)
 	}
-	info = bundleInfo{Schema: 1, Manifest: head.Manifest, BundleHash: head.Hash, BundleSize: int64(len(head.Raw)), Signers: []string{}, Strux: asStrux}
-	for _, payload := range head.Payloads {
-		info.BundleSize += payload.IndexSize + payload.DataSize
-	}
+	info = bundleInfo{Schema: 1, Manifest: head.Manifest, BundleHash: head.Hash, BundleSize: head.Size(), Signers: []string{}, Strux: asStrux}
 	if file, err := os.Stat(name); err == nil && asStrux != nil {
 		info.BundleSize = file.Size()
 	}
@@ -63,7 +60,7 @@ func readInfo(cmd *cobra.Command, name string) (info bundleInfo, _ error) {
 
 func infoCommand() *cobra.Command {
 	var asJSON bool
-	var from string
+	var from, identity string
 	cmd := &cobra.Command{
 		Use: "info [--json] [--from OLD.twb] F.twb", Short: "Show what a bundle says of itself, without verifying it", Args: cobra.ExactArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
@@ -72,7 +69,7 @@ func infoCommand() *cobra.Command {
 				return err
 			}
 			if from != "" {
-				if info.Download, err = predict(cmd, from, args[0]); err != nil {
+				if info.Download, err = predict(cmd.Context(), from, args[0], identity); err != nil {
 					return err
 				}
 			}
@@ -84,6 +81,7 @@ func infoCommand() *cobra.Command {
 		}),
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	cmd.Flags().StringVar(&identity, "identity", "", "`FILE` of age keys, for --from with encrypted bundles")
 	cmd.Flags().StringVar(&from, "from", "", "predict the download for a device that runs this bundle `FILE`")
 	return cmd
 }
@@ -105,9 +103,17 @@ func printInfo(cmd *cobra.Command, info bundleInfo) {
 	field("signed by", strings.Join(info.Signers, ", "))
 	field("brings keys", keys.Set(info.Keys).String())
 	field("requires", strings.Join(info.Requires, ", "))
+	if e := info.Encryption; e != nil {
+		field("encrypted", fmt.Sprintf("to %d keys; without one, its contents and block hashes cannot be read, nor whose the keys are", e.Recipients))
+	}
 	for _, payload := range info.Payloads {
 		field("payload", payload.Name+", "+text.Size(payload.Size))
-		field("  image hash", payload.Hash.String())
+		if payload.To != nil {
+			field("  version", payload.To.Version)
+		}
+		if payload.To == nil || info.Encryption == nil {
+			field("  image hash", payload.Hash.String())
+		}
 		if base := payload.Base; base != nil {
 			field("  delta from", base.Version+", image "+base.Hash.String())
 		}
@@ -137,35 +143,40 @@ func hashCommand() *cobra.Command {
 	}
 }
 
-// predict says what a device that runs the bundle at from would download.
-func predict(cmd *cobra.Command, from, to string) (*download, error) {
-	old, oldFile, err := openBundleFile(from, nil)
+// predict says what a device that has the bundle at from would download.
+func predict(ctx context.Context, from, to, identity string) (*download, error) {
+	old, err := openFullBundle(from, nil, identity)
 	if err != nil {
 		return nil, err
 	}
-	defer oldFile.Close()
-	next, file, err := openBundleFile(to, nil)
+	defer old.file.Close()
+	next, err := openBundleFile(to, nil)
 	if err != nil {
 		return nil, err
 	}
-	defer file.Close()
-	if next.Root().Base != nil {
-		err := cmp.Or(checkBase(next, old), next.ReadIndex())
-		return &download{old.Version, next.Size(), next.FromBase()}, err
-	}
-	if old.Root().Base != nil {
-		return nil, fmt.Errorf("%s is a delta: name the full bundle of version %s", from, old.Version)
-	}
-	plan, err := next.Predict(cmd.Context(), file, old)
-	if err != nil {
+	defer next.file.Close()
+	if err := next.Unlock(identity); err != nil {
 		return nil, err
 	}
-	return &download{old.Version, plan.Fetch, plan.Reuse}, nil
-}
-
-func checkBase(delta, old *bundle.Reader) error {
-	if base := delta.Root().Base; base.Hash != old.Root().Hash {
-		return fmt.Errorf("%w: the delta needs version %s (image %.12s), not %s (image %.12s)", bootenv.ErrRefused, base.Version, base.Hash, old.Version, old.Root().Hash)
+	result, bases := &download{From: old.Version, Fetch: next.Size()}, old.parts(ctx)
+	for i, part := range next.Own.Parts(ctx, bundle.FileRanges(next.file)) {
+		switch p, base := part.Payload(), bases[part.Payload().Name]; {
+		case p.Base != nil && (base == nil || p.To == nil && base.Payload().Hash != p.Base.Hash):
+			return nil, wrongBase(p, old)
+		case p.Base != nil:
+			if err := part.ReadIndex(); err != nil {
+				return nil, err
+			}
+			result.Reuse += part.FromBase()
+		case base != nil && !p.To.IsStream():
+			plan, err := part.Predict(ctx, next.file, base)
+			if err != nil {
+				return nil, err
+			}
+			if result.Fetch, result.Reuse = result.Fetch+plan.Fetch-p.IndexSize-p.DataSize, result.Reuse+plan.Reuse; i == 0 {
+				result.Fetch -= int64(len(next.Raw)) + next.Encryption.Size() // The first plan counts these too.
+			}
+		}
 	}
-	return nil
+	return result, nil
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/twinboot/twinboot/internal/anybundle"
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/channel"
+	"github.com/twinboot/twinboot/internal/inspect"
 	"github.com/twinboot/twinboot/internal/keys"
 )
 
@@ -35,7 +36,8 @@ type publisher struct {
 
 func publishCommand() *cobra.Command {
 	var p publisher
-	var keyFiles, trustFiles []string
+	var who signing
+	var trustFiles []string
 	var rollout string
 	cmd := &cobra.Command{
 		Use:   "publish --key K --dir DIR F.twb...",
@@ -50,21 +52,21 @@ func publishCommand() *cobra.Command {
 			if p.channel == "" {
 				return cli.Usagef("--channel needs a name")
 			}
-			if p.signers, p.trusted, err = loadSignersAndTrust(keyFiles, trustFiles); err != nil {
+			if p.signers, p.trusted, err = who.loadAndTrust(trustFiles); err != nil {
 				return err
 			}
 			return p.publish(cmd, args)
 		}),
 	}
 	flags := cmd.Flags()
-	flags.StringArrayVar(&keyFiles, "key", nil, "private key `FILE` that signs the index; repeat it while devices trust different keys")
+	who.addFlags(cmd)
 	flags.StringArrayVar(&trustFiles, "trust", nil, "public key `FILE` that signed the bundles or the present index, if no --key did")
 	flags.StringVar(&p.dir, "dir", "", "`DIR` that is served")
 	flags.StringVar(&p.channel, "channel", "stable", "`NAME` of the channel")
 	flags.StringVar(&p.notes, "notes", "", "release notes, as `TEXT`")
 	flags.StringVar(&rollout, "rollout", "", "`PERCENT` of devices that take it (default: as last published, or 100)")
 	flags.Int64Var(&p.serial, "serial", 0, "least `NUMBER` for the index's serial, if devices have seen a higher one")
-	cli.Required(cmd, "key", "dir")
+	cli.Required(cmd, "dir")
 	return cmd
 }
 
@@ -116,7 +118,7 @@ func (p publisher) publish(cmd *cobra.Command, bundles []string) error {
 }
 
 func (p publisher) add(cmd *cobra.Command, index *channel.Index, name string) (*channel.Release, error) {
-	content, file, err := openImage(name)
+	content, file, err := inspect.Open(name)
 	if err != nil {
 		return nil, err
 	}

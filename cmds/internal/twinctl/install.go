@@ -46,6 +46,7 @@ func installCommand() *cobra.Command {
 	flags.StringVar(&bundleHash, "bundle-hash", "", "accept only the bundle with this `HASH`")
 	flags.BoolVar(&options.AllowDowngrade, "allow-downgrade", false, "accept a version that is not newer than the booted one")
 	flags.BoolVar(&options.Force, "force", false, "accept an image that failed before")
+	flags.StringVar(&options.Identity, "identity", "", "`FILE` of age keys, for an encrypted bundle (default: the configuration's identity)")
 	flags.BoolVar(&reboot, "reboot", false, "reboot into the new slot")
 	flags.AddFlagSet(httpFlags(&settings))
 	return cmd
@@ -93,7 +94,12 @@ func install(cmd *cobra.Command, device *update.Device, name string, options upd
 }
 
 func sayInstalled(cmd *cobra.Command, result update.Installed) {
-	cli.Say(cmd, "installed %s in slot %s, with %d tries to be confirmed by `twinctl mark-good`", result.Version, result.Slot, result.Tries)
+	if result.Components > 0 {
+		cli.Say(cmd, "installed %s: components updated: %d", result.Version, result.Components)
+	}
+	if result.Slot != "" {
+		cli.Say(cmd, "installed %s in slot %s, with %d tries to be confirmed by `twinctl mark-good`", result.Version, result.Slot, result.Tries)
+	}
 	cli.Say(cmd, "fetched %s, reused %s, wrote %s", text.Size(result.Fetched), text.Size(result.Reused), text.Size(result.Written))
 	if result.Warning != "" {
 		(&cli.Warnings{result.Warning}).Print(cmd)

@@ -35,7 +35,7 @@ func logCommand() *cobra.Command {
 func logLine(e update.LogEntry) string {
 	line := fmt.Sprintf("%d %s %s: %s %s", e.Sequence, e.Time.Format(time.RFC3339), e.By, e.Event, e.Outcome)
 	for _, field := range [][2]string{
-		{" slot=%s", e.Slot}, {" version=%s", e.Version}, {" source=%q", e.Source}, {" bundle=%.12s", e.BundleHash}, {" key=%s", e.Key}, {" reason=%q", e.Reason},
+		{" slot=%s", e.Slot}, {" component=%q", e.Component}, {" version=%s", e.Version}, {" source=%q", e.Source}, {" bundle=%.12s", e.BundleHash}, {" key=%s", e.Key}, {" reason=%q", e.Reason},
 	} {
 		if field[1] != "" {
 			line += fmt.Sprintf(field[0], field[1])

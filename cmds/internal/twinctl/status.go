@@ -1,6 +1,7 @@
 package twinctl
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -48,6 +49,16 @@ func printStatus(cmd *cobra.Command, status update.Status) {
 	field("floor", status.Floor)
 	if f := status.LastFailure; f != nil {
 		field("last failure", fmt.Sprintf("%s in slot %s: %s", f.Version, f.Slot, f.Reason))
+	}
+	for _, c := range status.Components {
+		line := c.Name + " " + cmp.Or(c.Version, "(none)")
+		if c.Unfinished {
+			line += "; a later install did not finish"
+		}
+		if c.FailedVersion != "" {
+			line += fmt.Sprintf("; %s failed: %s", c.FailedVersion, cmp.Or(c.Failure, "see the log"))
+		}
+		field("component", line)
 	}
 	if status.ResetPending {
 		field("reset", "the next boot destroys all user data")

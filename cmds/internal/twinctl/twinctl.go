@@ -24,12 +24,16 @@ func Command() *cobra.Command {
 			if reboot := cmd.Flag("reboot"); reboot != nil && reboot.Changed && cmd.Flag("disk").Changed {
 				return errors.New("--reboot is for the running device, and does not go with --disk")
 			}
+			if cmd.Flag("root").Changed && !cmd.Flag("disk").Changed {
+				return errors.New("--root goes with --disk")
+			}
 			return nil
 		},
 	}
 	root.PersistentFlags().String("config", "", "twinboot.toml `FILE` (default: the one that this system booted with)")
 	root.PersistentFlags().String("disk", "", "work on this disk image or card `FILE`, and not on the running device")
-	root.AddCommand(installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand(), diffCommand(), resetCommand(),
+	root.PersistentFlags().String("root", "", "with --disk, a `DIR` that stands for the device's /; handlers and hooks then run on this machine")
+	root.AddCommand(appCommand(), installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand(), diffCommand(), resetCommand(),
 		logCommand(), doctorCommand(), agentCommand(), approveCommand())
 	return root
 }
@@ -42,7 +46,7 @@ const (
 )
 
 func deviceOptions(cmd *cobra.Command, mode access) update.Options {
-	return update.Options{Config: cmd.Flag("config").Value.String(), Disk: cmd.Flag("disk").Value.String(), ReadOnly: bool(mode)}
+	return update.Options{Config: cmd.Flag("config").Value.String(), Disk: cmd.Flag("disk").Value.String(), Root: cmd.Flag("root").Value.String(), ReadOnly: bool(mode)}
 }
 
 // withDevice runs work on the device that the global flags name.

@@ -1,0 +1,89 @@
+package twinboot
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/anybundle"
+	"github.com/twinboot/twinboot/internal/atomicfile"
+	"github.com/twinboot/twinboot/internal/keys"
+)
+
+// A bundleFile is an open bundle in twinboot's format.
+type bundleFile struct {
+	anybundle.Bundle
+	name string
+	file *os.File
+}
+
+// openBundleFile checks a bundle against the trusted keys, or without any, only against itself.
+func openBundleFile(path string, trusted keys.Set) (bundleFile, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return bundleFile{}, err
+	}
+	trust := bundle.Trust{Keys: trusted}
+	if head, err := manifest.Read(io.NewSectionReader(file, 0, 1<<20)); err == nil && trusted == nil {
+		trust.Hash, trust.HashSuffices = &head.Hash, true
+	}
+	reader, err := bundle.Open(file, trust)
+	if err != nil {
+		_ = file.Close()
+		return bundleFile{}, fmt.Errorf("%s: %w", path, err)
+	}
+	return bundleFile{anybundle.Bundle{Head: reader.Head, Key: reader.Key, Own: reader}, path, file}, nil
+}
+
+// openFullBundle opens one whose payloads can be read, and need no base.
+func openFullBundle(path string, trusted keys.Set, identityFile string) (bundleFile, error) {
+	b, err := openBundleFile(path, trusted)
+	if err != nil {
+		return b, err
+	}
+	if b.IsDelta() {
+		err = fmt.Errorf("%s is a delta: name the full bundle of version %s", path, b.Version)
+	} else if err = b.Unlock(identityFile); err != nil {
+		err = fmt.Errorf("%s: %w", path, err)
+	}
+	if err != nil {
+		_ = b.file.Close()
+	}
+	return b, err
+}
+
+// parts returns a reader for each payload, by its name. Each can be read once.
+func (b bundleFile) parts(ctx context.Context) map[string]*bundle.Reader {
+	parts := map[string]*bundle.Reader{}
+	for _, part := range b.Own.Parts(ctx, bundle.FileRanges(b.file)) {
+		parts[part.Payload().Name] = part
+	}
+	return parts
+}
+
+// A scratch holds unpacked payloads in files without a name.
+type scratch struct {
+	dir   string
+	files []*os.File
+}
+
+func (s *scratch) unpack(ctx context.Context, from bundleFile, part *bundle.Reader) (*io.SectionReader, error) {
+	image, err := atomicfile.Scratch(s.dir)
+	if err != nil {
+		return nil, err
+	}
+	s.files = append(s.files, image)
+	if err := part.Extract(ctx, bundle.ExtractOptions{Image: image}); err != nil {
+		return nil, fmt.Errorf("%s: %w", from.name, err)
+	}
+	return io.NewSectionReader(image, 0, part.Payload().Size), nil
+}
+
+func (s *scratch) close() {
+	for _, file := range s.files {
+		_ = file.Close()
+	}
+}

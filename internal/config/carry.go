@@ -1,0 +1,45 @@
+package config
+
+import (
+	"maps"
+	"path/filepath"
+	"slices"
+)
+
+// carriedNames lists the settings whose file travels with the configuration if its path is relative.
+func (p *Policy) carriedNames() []*string {
+	h := &p.HTTP
+	return []*string{&h.CA, &h.ClientCert, &h.ClientKey, &h.BasicAuthFile, &h.HeadersFile, &p.Identity}
+}
+
+// carry reads those files. One that a lower layer brought need not be here too.
+func (p *Policy) carry(files Files, dir string) error {
+	below := p.HTTP.carried
+	p.HTTP.carried = maps.Clone(below)
+	for _, name := range p.carriedNames() {
+		if *name == "" || filepath.IsAbs(*name) {
+			continue
+		}
+		content, err := files.ReadFile(filepath.Join(dir, *name))
+		if _, had := below[*name]; err != nil && !had {
+			return err
+		} else if err == nil {
+			if p.HTTP.carried == nil {
+				p.HTTP.carried = map[string][]byte{}
+			}
+			p.HTTP.carried[*name] = content
+		}
+	}
+	return nil
+}
+
+// ReadIdentity returns the content of the file that Identity names, or nil if it names none.
+func (p *Policy) ReadIdentity() ([]byte, error) { return p.HTTP.ReadFile(p.Identity) }
+
+// KeptByReset has the patterns of the files that outlast a reset. Without its identity, a device could take no further update.
+func (p *Policy) KeptByReset() []string {
+	if filepath.IsAbs(p.Identity) {
+		return append(slices.Clip(p.Reset.Keep), p.Identity)
+	}
+	return p.Reset.Keep
+}

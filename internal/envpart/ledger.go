@@ -1,0 +1,61 @@
+package envpart
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/twinboot/twinboot/internal/record"
+)
+
+// The ledger of components has two copies, which are written in turn.
+var ledgerAreas = [2]record.Area{{Magic: "TWINPART", Offset: 0x70000, Size: 0x10000}, {Magic: "TWINPART", Offset: 0xf0000, Size: 0x10000}}
+
+type ledgerCopy struct {
+	Sequence   uint64          `json:"sequence"`
+	Components json.RawMessage `json:"components"`
+}
+
+func (e *Env) newestLedger() (newest ledgerCopy, _ error) {
+	for _, area := range ledgerAreas {
+		var c ledgerCopy
+		switch err := area.Read(e.medium, &c); {
+		case err == nil && c.Sequence > newest.Sequence:
+			newest = c
+		case err != nil && !errors.Is(err, record.ErrMissing) && !errors.Is(err, record.ErrDamaged):
+			return newest, fmt.Errorf("the record of components %w", err)
+		}
+	}
+	return newest, nil
+}
+
+// ReadLedger leaves ledger as it is if none has been written.
+func (e *Env) ReadLedger(ledger any) error {
+	return e.locked(func() error {
+		newest, err := e.newestLedger()
+		if err != nil || newest.Components == nil {
+			return err
+		}
+		return json.Unmarshal(newest.Components, ledger)
+	})
+}
+
+// WriteLedger replaces it, durably. The caller holds the slots' lock.
+func (e *Env) WriteLedger(ledger any) error {
+	return e.locked(func() error {
+		next, err := e.newestLedger()
+		if err != nil {
+			return err
+		}
+		if next.Components, err = json.Marshal(ledger); err != nil {
+			return err
+		}
+		next.Sequence++
+		if err := ledgerAreas[next.Sequence%2].Write(e.medium, next); errors.Is(err, record.ErrTooLarge) {
+			return errors.New("this device has had too many components: ship files together, as an application")
+		} else if err != nil {
+			return err
+		}
+		return nil
+	})
+}
