@@ -13,6 +13,8 @@ type Convention interface {
 	load(vars map[string]string) (State, error)
 	// store sets those variables. They are as load saw them.
 	store(s State, vars map[string]string)
+	// doubt says so if the board does not seem to follow the convention.
+	doubt(vars map[string]string) string
 }
 
 // OwnConvention is for a bootloader that leaves the choice to init.
@@ -29,6 +31,13 @@ func (ownConvention) load(vars map[string]string) (State, error) {
 }
 
 func (ownConvention) store(State, map[string]string) {}
+
+func (ownConvention) doubt(vars map[string]string) string {
+	if vars[raucOrder]+vars["upgrade_available"] != "" {
+		return `U-Boot's environment has another updater's variables, which twinboot does not set: use contract = "rauc" or "bootcount" if the script reads them`
+	}
+	return ""
+}
 
 // RAUCConvention is BOOT_ORDER, BOOT_A_LEFT and BOOT_B_LEFT. Its script counts
 // every boot, so each write gives the confirmed slots this many again.
@@ -51,7 +60,7 @@ func (r raucConvention) load(vars map[string]string) (State, error) {
 		}
 	}
 	if len(order) == 0 {
-		return State{}, fmt.Errorf("%s is %q, and names neither A nor B: set it with fw_setenv", raucOrder, vars[raucOrder])
+		return State{}, fmt.Errorf("%s is %q, and only the boot names A and B are supported", raucOrder, vars[raucOrder])
 	}
 	first := order[0]
 	if left[first] == 0 && left[first.Other()] > 0 {
@@ -92,6 +101,16 @@ func (r raucConvention) store(s State, vars map[string]string) {
 	vars[raucLeft(s.Active)], vars[raucLeft(other)] = fmt.Sprintf("%x", r.boots), fmt.Sprintf("%x", otherLeft)
 }
 
+func (r raucConvention) doubt(vars map[string]string) string {
+	switch {
+	case vars[raucOrder] == "":
+		return "U-Boot's environment has no BOOT_ORDER, so its script may not be RAUC's: check contract in the configuration"
+	case r.boots > 9:
+		return "a count above 9 is stored with a letter, which some scripts take for 0: make sure that yours tests 0x${BOOT_A_LEFT}, or lower tries"
+	}
+	return ""
+}
+
 // BootcountConvention is U-Boot's bootcount, bootlimit and upgrade_available, with a
 // variable of the board's that has one value for slot A and another for B.
 func BootcountConvention(variable, a, b string) Convention {
@@ -117,8 +136,8 @@ func (b bootcountConvention) load(vars map[string]string) (State, error) {
 		c = choice{named.Other(), named, max(limit-count, 0)}
 	}
 	s, stored := storedOrFresh(vars, c.active)
-	if stored && s.Pending != "" && named == s.Active {
-		c = choice{active: named} // altbootcmd has switched back, whatever else it left.
+	if stored && s.Pending != "" && named == s.Active && count > limit {
+		c = choice{active: named} // altbootcmd has switched back, and left the rest.
 	}
 	s = s.reconcile(c)
 	s.news.counted = (s.news.counted || !stored && count > 0) && c.pending != "" && count <= limit
@@ -137,6 +156,17 @@ func (b bootcountConvention) store(s State, vars map[string]string) {
 		vars[b.variable], vars["upgrade_available"], vars["bootlimit"], count = b.values[s.Pending], "1", strconv.Itoa(limit), limit-s.Tries
 	}
 	vars["bootcount"] = strconv.Itoa(count)
+	// Mender's U-Boot takes the root from one variable, and the kernel from its twin.
+	if _, hasTwin := vars[b.variable+"_hex"]; hasTwin {
+		vars[b.variable+"_hex"] = fmt.Sprintf("%x", number(vars[b.variable], 10))
+	}
+}
+
+func (bootcountConvention) doubt(vars map[string]string) string {
+	if vars["altbootcmd"] == "" {
+		return "U-Boot's environment has no altbootcmd, so a kernel that dies early may never be left: have it boot the other slot"
+	}
+	return ""
 }
 
 // number takes what is no number for 0.

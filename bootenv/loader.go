@@ -67,3 +67,16 @@ func (s State) Follow(chosen Slot) State {
 	s.news = loaderNews{}
 	return s
 }
+
+// Afresh returns the state that the bootloader's variables alone describe, for a board on which
+// another updater has been at work since twinboot's were stored. Only the floor and the count of writes stay.
+func (s State) Afresh() State {
+	if s.alone == nil {
+		return s
+	}
+	fresh := *s.alone
+	if fresh.Generation, fresh.Floor = s.Generation, s.Floor; fresh.Pending != "" {
+		fresh.slot(fresh.Pending).Armed = s.Generation + 1
+	}
+	return fresh
+}

@@ -1,9 +1,10 @@
 package bootenv
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
-	"slices"
+	"maps"
 	"strings"
 
 	"github.com/twinboot/twinboot/uboot"
@@ -44,7 +45,7 @@ func (s sharedStore) mismatch(index int) string {
 		raw, _ := c.read()
 		for lines, parse := range []func([]byte) (uboot.EnvCopy, error){uboot.ParseSingleEnv, uboot.ParseEnvCopy} {
 			if _, err := parse(raw); err == nil {
-				return fmt.Sprintf("it is %s, of %#x bytes, and fw_env.config says otherwise: correct that file", [...]string{"a single copy", "one of two copies"}[lines], c.Size)
+				return fmt.Sprintf("it is %s, of %#x bytes: fw_env.config needs that size, and %s", [...]string{"a single copy", "one of two copies"}[lines], c.Size, [...]string{"one line", "a line for each"}[lines])
 			}
 		}
 	}
@@ -61,10 +62,13 @@ func (s sharedStore) checkSpare(found reading) error {
 	if err != nil {
 		return fmt.Errorf("read U-Boot's environment: %w", err)
 	}
-	// Blank, or torn, it is text and padding, but for its header and one sector.
-	const tolerated = 512 + 5
-	binary := len(slices.DeleteFunc(raw, func(c byte) bool { return c == 0 || c == 0xff || c >= '\t' && c <= '~' }))
-	if problem := s.mismatch(spare); problem != "" || binary > tolerated {
+	// It is blank but for a first sector that may be torn, or has some of the other's variables.
+	const sector = 512
+	plausible := len(bytes.Trim(raw[sector:], "\x00\xff")) == 0 && string(raw[sector-2:sector]) != "\x55\xaa"
+	for name := range found.vars() {
+		plausible = plausible || bytes.Contains(raw, []byte("\x00"+name+"="))
+	}
+	if problem := s.mismatch(spare); problem != "" || !plausible {
 		return fmt.Errorf("copy %d of U-Boot's environment is left alone, because %s", spare+1,
 			cmp.Or(problem, "something else seems to lie there: correct fw_env.config, or if that is right, run fw_setenv once"))
 	}
@@ -83,7 +87,15 @@ func (s sharedStore) Load() (State, []string, error) {
 	if len(s.environment) == 1 {
 		warnings = append(warnings, "U-Boot's environment has a single copy, which a power cut during a write destroys: build U-Boot with a redundant one")
 	}
-	state, err := s.convention.load(found.vars())
+	vars := found.vars()
+	state, err := s.convention.load(vars)
+	maps.DeleteFunc(vars, func(name, _ string) bool { return strings.HasPrefix(name, prefix) })
+	if alone, err := s.convention.load(vars); err == nil {
+		state.alone = &alone
+	}
+	if doubt := s.convention.doubt(vars); doubt != "" {
+		warnings = append(warnings, doubt)
+	}
 	return state, warnings, err
 }
 

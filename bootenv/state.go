@@ -57,6 +57,8 @@ type SlotState struct {
 	Confirmed bool
 	// Armed is the generation in which the slot's latest trial began.
 	Armed uint64
+	// Print, on an adopted board, tells whether another updater has rewritten the slot since.
+	Print string
 }
 
 // Failure tells what went wrong last.
@@ -95,6 +97,8 @@ type State struct {
 	Reset Reset
 
 	news loaderNews
+	// alone is what the bootloader's variables would say without twinboot's.
+	alone *State
 }
 
 // Factory is the state of a new device, with image confirmed in slot.

@@ -84,6 +84,8 @@ func (s struxStore) Load() (State, []string, error) {
 	if found.current != nil {
 		state, _ := storedOrFresh(found.rest.vars(), found.current.active)
 		state = state.reconcile(found.current.choice)
+		fresh, _ := storedOrFresh(nil, found.current.active)
+		state.alone = new(fresh.reconcile(found.current.choice))
 		// A boot script reads only these files, so they are not left broken.
 		state.news.unstored = state.news.unstored || len(found.faults) > 0
 		return state, warnings, nil

@@ -30,6 +30,7 @@ func (s State) vars() map[string]string {
 		vars[name+"version"] = slot.Version
 		vars[name+"hash"] = slot.Hash
 		vars[name+"floor"] = slot.Floor
+		vars[name+"print"] = slot.Print
 		vars[name+"confirmed"], vars[name+"armed"] = "", ""
 		if slot.Confirmed {
 			vars[name+"confirmed"] = "1"
@@ -92,6 +93,7 @@ func parseState(env map[string]string) (State, error) {
 			Status:    Status(get(name + "state")),
 			Image:     Image{Version: get(name + "version"), Hash: get(name + "hash"), Floor: get(name + "floor")},
 			Confirmed: get(name+"confirmed") == "1",
+			Print:     get(name + "print"),
 			Armed:     generation(name + "armed"),
 		}
 		switch unset := state.Status == ""; {

@@ -13,35 +13,24 @@ func (b *boot) chooseSlot() (*slot, error) {
 	if entered, ok := b.cmdline.value(uboot.EnteredWord); ok {
 		return b.openEntered(bootenv.Slot(entered))
 	}
-	chosen, told := b.loaderChoice()
-	if !told {
-		return b.openOrFallBack(b.countTry())
+	if b.conf.IsAdopted() {
+		return b.chooseAdopted()
 	}
-	b.settle(b.adopted(chosen).Follow(chosen))
-	expected := func() bool { return chosen == b.state.Pending || chosen == b.state.Active }
-	wasExpected := expected()
-	s, err := b.openOrFallBack(chosen)
-	// The bootloader may have loaded that slot's kernel, so it chooses again, if it can be told to.
-	if err == nil && wasExpected && !expected() && !b.unstored {
-		s.close()
-		return nil, fmt.Errorf("the bootloader chose slot %s, and will now choose %s", chosen, s.name)
-	}
-	return s, err
-}
-
-// settle stores the outcome of a choice, and tells of a failure that it has brought to light.
-func (b *boot) settle(next bootenv.State) bool {
-	if next.LastFailure != b.state.LastFailure || b.state.Pending != "" && next.Pending == "" {
-		b.logFailure(next)
-	}
-	return b.store(next)
+	return b.openOrFallBack(b.countTry(b.state))
 }
 
 // countTry chooses a slot, and pays for it.
-func (b *boot) countTry() bootenv.Slot {
-	before := b.state
-	name, next := b.adopted("").Choose()
-	if !b.settle(next) && name == next.Pending {
+func (b *boot) countTry(state bootenv.State) bootenv.Slot {
+	name, next := state.Choose()
+	return b.takeTry(state, name, next)
+}
+
+// takeTry stores the outcome of a choice, and returns the slot that may boot.
+func (b *boot) takeTry(before bootenv.State, name bootenv.Slot, next bootenv.State) bootenv.Slot {
+	if next.LastFailure != before.LastFailure || before.Pending != "" && next.Pending == "" {
+		b.logFailure(next)
+	}
+	if !b.store(next) && name == next.Pending {
 		b.note("slot %s (%s) is not tried, because a try that cannot be counted could repeat for ever", name, before.Slot(name).Version)
 		b.state = before
 		return before.Active

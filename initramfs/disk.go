@@ -13,6 +13,7 @@ import (
 	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/fwenv"
+	"github.com/twinboot/twinboot/internal/sysblock"
 )
 
 // settleTime is how long to wait for a fixed disk after a removable one, and for
@@ -55,7 +56,7 @@ func (b *boot) findDisk() (disk, error) {
 		}
 		if err == nil {
 			if b.info.Devices, err = found.devices(b.conf.Board); err == nil {
-				b.info.Devices.FwEnv = found.locate(b.conf.FwEnv)
+				b.info.Devices.FwEnv = found.locate(b.conf.FwEnv, disks)
 				return found, nil
 			}
 		}
@@ -134,13 +135,23 @@ func (d disk) devices(board config.Board) (devices bootinfo.Devices, err error) 
 	return devices, err
 }
 
-// locate stands in for udev's links by partition name.
-func (d disk) locate(locations []fwenv.Location) []fwenv.Location {
+// locate stands in for udev's links by partition name, and finds d under a name that a clone has taken.
+func (d disk) locate(locations []fwenv.Location, all []disk) []fwenv.Location {
+	nodes := map[string]string{}
+	for _, p := range d.Partitions {
+		nodes["/dev/disk/by-partlabel/"+p.Name] = p.Node
+	}
+	for _, clone := range all {
+		if len(d.Partitions) > 0 && slices.EqualFunc(clone.Partitions, d.Partitions, func(a, b sysblock.Partition) bool { return a.Partition == b.Partition }) {
+			nodes[clone.Node] = d.Node
+			for i, p := range clone.Partitions {
+				nodes[p.Node] = d.Partitions[i].Node
+			}
+		}
+	}
 	locations = slices.Clone(locations)
 	for i, l := range locations {
-		if name, ok := l.Partition(); ok && d.find(config.Partition(name)) != nil {
-			locations[i].Path = d.find(config.Partition(name)).Node
-		}
+		locations[i].Path = cmp.Or(nodes[l.Path], l.Path)
 	}
 	return locations
 }
@@ -148,5 +159,5 @@ func (d disk) locate(locations []fwenv.Location) []fwenv.Location {
 // hasAll reports whether those devices are there too that a boot can do without.
 func (d disk) hasAll(conf config.Config) bool {
 	return (conf.Partitions.Data == "" || d.has(conf.Partitions.Data)) &&
-		!slices.ContainsFunc(d.locate(conf.FwEnv), func(l fwenv.Location) bool { return l.IsDevice() && !d.has(config.Partition(l.Path)) })
+		!slices.ContainsFunc(d.locate(conf.FwEnv, nil), func(l fwenv.Location) bool { return l.IsDevice() && !d.has(config.Partition(l.Path)) })
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/internal/inroot"
+	"github.com/twinboot/twinboot/internal/superblock"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
 
@@ -50,7 +51,10 @@ func (b *boot) mountMember(s *slot, name string) (err error) {
 	if err := v.setReadOnly(1); err != nil {
 		return fmt.Errorf("make it read-only: %w", err)
 	}
-	return b.mountAny(v.node, v.mountPoint, unix.MS_RDONLY)
+	if err = b.mountAny(v.node, v.mountPoint, unix.MS_RDONLY); err != nil && b.conf.Verity && superblock.IsFAT(v.device) {
+		err = fmt.Errorf("%w: with verity, make it with `mkfs.vfat -S 4096`", err)
+	}
+	return err
 }
 
 // showMembers binds each to its place, outer ones first. What fails is in the user's layer, and not the slot's fault.

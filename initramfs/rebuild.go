@@ -17,7 +17,7 @@ import (
 // was confirmed, or it could not have installed the newer, which goes on trial.
 func (b *boot) rebuildState(cause error) error {
 	logf(levelWarning, "%v: verifying the slots", cause)
-	whole, err := b.findSurvivors()
+	whole, err := b.findSurvivors(!errors.Is(cause, bootenv.ErrNoState))
 	if err != nil {
 		return fmt.Errorf("the boot state is lost, and no slot verifies: %w", err)
 	}
@@ -51,7 +51,7 @@ type survivor struct {
 }
 
 // findSurvivors returns at least one slot, or says why it cannot.
-func (b *boot) findSurvivors() (whole []survivor, problems error) {
+func (b *boot) findSurvivors(unwritable bool) (whole []survivor, problems error) {
 	var unsigned []survivor
 	for _, name := range []bootenv.Slot{bootenv.A, bootenv.B} {
 		switch s, err := b.verifyWhole(name); {
@@ -67,17 +67,29 @@ func (b *boot) findSurvivors() (whole []survivor, problems error) {
 	if len(whole) == 0 && !b.conf.Verity {
 		whole = unsigned
 	}
-	// What another updater installed cannot be verified. Its bootloader knows best which to take.
-	first, _ := b.loaderChoice()
-	for _, name := range []bootenv.Slot{cmp.Or(first, bootenv.A), cmp.Or(first, bootenv.A).Other()} {
-		if len(whole) == 0 && b.conf.IsAdopted() && b.survey(name).foreign {
-			whole = []survivor{{name: name}}
-		}
+	if b.conf.IsAdopted() {
+		whole = b.withForeign(whole, unwritable)
 	}
 	if len(whole) == 0 {
 		return nil, cmp.Or(problems, errors.New("none is signed by a trusted key"))
 	}
 	return whole, nil
+}
+
+// withForeign adds a slot that another updater installed. That cannot be verified, but is older than any of twinboot's.
+func (b *boot) withForeign(whole []survivor, unwritable bool) []survivor {
+	loaded, verified := cmp.Or(b.namedSlot(), b.rootSlot()), len(whole)
+	first := cmp.Or(loaded, bootenv.A)
+	for _, name := range []bootenv.Slot{first, first.Other()} {
+		if len(whole) == verified && b.survey(name).foreign {
+			whole = slices.Insert(whole, 0, survivor{name: name})
+		}
+	}
+	// Where the state cannot be stored, the bootloader will go on choosing as it has.
+	if i := slices.IndexFunc(whole, func(s survivor) bool { return s.name == loaded }); i >= 0 && unwritable {
+		return whole[i : i+1]
+	}
+	return whole
 }
 
 func (b *boot) verifyWhole(name bootenv.Slot) (s survivor, err error) {

@@ -59,8 +59,9 @@ func (b *boot) assembleRoot(s *slot) error {
 	if err != nil {
 		return err
 	}
-	if b.showMembers(); b.conf.IsAdopted() {
-		b.furnishAdopted()
+	b.showMembers()
+	if b.keepRecords(); b.conf.Contract == config.ContractStrux {
+		b.showInRoot(stateMount, struxMount)
 	}
 	return nil
 }

@@ -2,9 +2,11 @@ package update
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/superblock"
 	"github.com/twinboot/twinboot/internal/text"
 	"github.com/twinboot/twinboot/internal/trailer"
 	"github.com/twinboot/twinboot/internal/version"
@@ -34,10 +36,14 @@ func (in *installation) admitSystem(running bootenv.SlotState) error {
 	head, root, capacity := in.head, in.head.Root(), trailer.Capacity(in.target.Size())
 	own, _ := in.readTrailer(in.booted(in.state)).Manifest()
 	switch {
+	case in.baked.IsAdopted() && superblock.IsFAT(in.target):
+		return errors.New("the other slot holds a FAT file system, and may be the boot partition: correct [partitions]")
 	case root.Size > capacity:
 		return fmt.Errorf("the image is too large: it has %s, and the slot holds %s: make it smaller", text.Size(root.Size), text.Size(capacity))
 	case in.state.BelowFloor(head.Version):
 		return fmt.Errorf("version %s is below this device's floor of %s, which no flag overrides: use a newer bundle", head.Version, in.state.Floor)
+	case version.Check(head.Version) != nil && !in.AllowDowngrade:
+		return fmt.Errorf("%q has no place in the order of versions: use --allow-downgrade to install it anyway", head.Version)
 	case version.Compare(head.Version, running.Version) <= 0 && !in.AllowDowngrade:
 		return fmt.Errorf("version %s is not newer than the booted %s: use --allow-downgrade to install it anyway", head.Version, running.Version)
 	case in.state.HasFailed(head.ImageHash().String()) && !in.Force:

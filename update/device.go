@@ -170,7 +170,7 @@ func (d *Device) openDisk(options Options, flags int) (err error) {
 	if d.disk.Table, err = parttable.Read(d.disk, d.disk.SectorSize()); err != nil {
 		return fmt.Errorf("%s: %w: use a disk made by `twinboot image`", options.Disk, err)
 	}
-	if err = d.openPartitions(flags); errors.Is(err, parttable.ErrNoPartition) {
+	if err = d.openPartitions(flags); errors.Is(err, parttable.ErrNoPartition) && options.Config == "" {
 		err = fmt.Errorf("%w: use a disk made by `twinboot image`, or give its --config", err)
 	}
 	if err != nil {

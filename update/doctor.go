@@ -13,7 +13,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/parttable"
 	"github.com/twinboot/twinboot/internal/superblock"
 	"github.com/twinboot/twinboot/internal/sysblock"
 	"github.com/twinboot/twinboot/internal/text"
@@ -53,9 +55,16 @@ func (e *examination) fault(remedy, format string, args ...any) {
 // Diagnose checks a device's set-up, and changes nothing. A device that cannot be opened is a finding too.
 func Diagnose(options Options) []Finding {
 	options.ReadOnly = true
+	if options.Disk != "" && options.Config != "" {
+		if _, err := config.Load(options.Config); err != nil {
+			return []Finding{{"configuration", "fault", err.Error(), "correct that file, and build the initramfs again"}}
+		}
+	}
 	d, err := Open(options)
-	if err != nil {
-		return []Finding{{"partitions", "fault", err.Error(), "boot through an initramfs made by `twinboot initramfs`, or check --disk and --config"}}
+	if errors.Is(err, parttable.ErrNoPartition) {
+		return []Finding{{"partitions", "fault", err.Error(), "name each partition in [partitions] by its GPT name or its number"}}
+	} else if err != nil {
+		return []Finding{{"partitions", "fault", err.Error(), "on a device, run this as root in a system that twinboot's initramfs has booted; else check --disk"}}
 	}
 	defer d.Close()
 	e := &examination{Device: d}
@@ -81,7 +90,11 @@ func Diagnose(options Options) []Finding {
 func (e *examination) checkState() string {
 	state, warnings, err := e.load()
 	if e.state = state; err != nil {
-		e.fault("until that is mended nothing can be installed or confirmed; if the message names no other way, reboot", "%v", err)
+		remedy := "correct the configuration as that says, and build the initramfs again"
+		if errors.Is(err, bootenv.ErrNoState) {
+			remedy = "reboot"
+		}
+		e.fault(remedy, "nothing can be installed or confirmed: %v", err)
 		return ""
 	}
 	for _, warning := range warnings {
@@ -123,6 +136,9 @@ func (e *examination) checkPartitions() string {
 			return ""
 		}
 		room = append(room, trailer.Capacity(device.Size()))
+		if superblock.IsFAT(device) {
+			e.fault("correct [partitions] in the configuration", "slot %s holds a FAT file system, and may be the boot partition", slot)
+		}
 		if known := e.state.Slot(slot); known.Hash != "" {
 			t, err := trailer.Read(device)
 			if head, headErr := t.Manifest(); headErr != nil || t.Image(head).Hash != known.Hash {
@@ -195,8 +211,10 @@ func (e *examination) checkData() string {
 	}
 	defer release()
 	switch super, _ := superblock.Read(device); {
+	case superblock.IsFAT(device):
+		e.fault("correct partitions.data", "partition %s holds a FAT file system, and may be the boot partition", ref)
 	case super.Type != superblock.Ext4:
-		e.fault("make an ext4 there with `twinctl reset`", "partition %s holds no ext4", ref)
+		e.fault("check partitions.data; if that is right, `twinctl reset` erases the partition and makes an ext4", "partition %s holds no ext4", ref)
 	case super.HasErrors:
 		e.fault(repair, "the kernel has found damage in /data")
 	case super.HasChecksums:

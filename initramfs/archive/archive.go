@@ -99,6 +99,9 @@ func collect(o Options) (tree, error) {
 			return nil, fmt.Errorf("U-Boot's environment is in the file %s: set partitions.env to the partition that holds it", l.Path)
 		}
 	}
+	if conf.SharesEnvironment() && conf.Partitions.A == config.Default().Partitions.A {
+		o.warn("the configuration has no [partitions], so init looks for twinboot-a and twinboot-b")
+	}
 	if len(conf.FwEnv) == 1 {
 		o.warn("U-Boot's environment has a single copy, which is not safe under power cuts")
 	}

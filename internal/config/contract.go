@@ -64,6 +64,8 @@ func (b *Board) checkContract() error {
 		return errors.New(`verity does not go with contract = "strux", whose slots have no room for a tree and are relabelled`)
 	case b.Contract != ContractBootcount && count != Bootcount{}:
 		return errors.New(`[bootcount] has no effect unless contract = "bootcount"`)
+	case b.Contract == ContractBootcount && string(count.A) == b.Partitions.B.OnDisk() && string(count.B) == b.Partitions.A.OnDisk():
+		return errors.New("[bootcount] has a and b the wrong way round from [partitions]")
 	case b.Contract == ContractBootcount && (count.Variable == "" || count.A == "" || count.B == "" || count.A == count.B):
 		return errors.New("[bootcount] needs a variable, and different values for a and b")
 	}

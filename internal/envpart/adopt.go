@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"io/fs"
 	"path"
+	"slices"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/fwenv"
+	"github.com/twinboot/twinboot/internal/parttable"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
 
@@ -54,11 +56,16 @@ func (a Adopted) Open() *Env {
 	var copies []bootenv.Copy
 	for _, l := range a.Config.FwEnv {
 		device, err := a.openCopy(l)
-		if err != nil {
-			device = unreachable{err}
+		if err == nil {
+			if l.Offset < 0 {
+				l.Offset += device.Size()
+			}
+			err = a.checkClear(device, l)
 		}
-		if l.Offset < 0 {
-			l.Offset += device.Size()
+		if err != nil {
+			// With one copy gone astray, the other must not be written either.
+			e.store = bootenv.NewUBootStore(a.convention(), bootenv.Copy{Medium: unreachable{err}, Size: l.Size})
+			return e
 		}
 		copies = append(copies, bootenv.Copy{Medium: device, Offset: l.Offset, Size: l.Size})
 	}
@@ -76,6 +83,22 @@ func (a Adopted) openCopy(l fwenv.Location) (blockdev.Device, error) {
 		}
 	}
 	return nil, fmt.Errorf("partition %s has no %s", a.Config.Partitions.Env, path.Base(l.Path))
+}
+
+// checkClear refuses a copy that is said to lie, on a whole disk, where something else does.
+func (a Adopted) checkClear(device blockdev.Device, l fwenv.Location) error {
+	table, _ := parttable.Read(device, 0)
+	overlaps := func(start, size int64) bool { return l.Offset < start+size && start < l.Offset+l.Size }
+	// Some boards move a GPT's entries to make room for U-Boot, so only its header is sure to be here.
+	if len(table) > 0 && overlaps(0, 1024) {
+		return errors.New("a copy lies in the partition table: correct fw_env.config")
+	}
+	for _, p := range table {
+		if overlaps(p.Start, p.Size) && slices.ContainsFunc(a.Config.Reserved(), func(ref config.Partition) bool { return p.Is(ref.OnDisk()) }) {
+			return fmt.Errorf("a copy lies in partition %d, which has another use: correct fw_env.config", p.Number)
+		}
+	}
+	return nil
 }
 
 func (a Adopted) convention() bootenv.Convention {

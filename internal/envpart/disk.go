@@ -3,6 +3,7 @@ package envpart
 import (
 	"fmt"
 	"path"
+	"path/filepath"
 	"strings"
 
 	"github.com/twinboot/twinboot/internal/blockdev"
@@ -31,6 +32,11 @@ func OpenDisk(disk parttable.Disk, conf config.Config, flags int) (*Env, error) 
 	a.OpenCopy = func(l fwenv.Location) (blockdev.Device, error) {
 		if l.IsDevice() {
 			return onDisk(disk, l)
+		}
+		// A board's /boot/uboot.env must not be taken for this machine's.
+		dir, _ := filepath.Abs(filepath.Dir(disk.OS().Name()))
+		if path, _ := filepath.Abs(l.Path); dir == "/" || !strings.HasPrefix(path, dir+"/") {
+			return nil, fmt.Errorf("%s is not beside the disk image: set partitions.env to the partition that holds it", l.Path)
 		}
 		return files.open(l.Path)
 	}

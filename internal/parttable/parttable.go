@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/twinboot/twinboot/internal/blockdev"
 )
@@ -112,7 +113,11 @@ func (d Disk) Find(ref string) (Partition, bool) {
 func (d Disk) Open(ref string) (*blockdev.File, error) {
 	p, found := d.Find(ref)
 	if !found {
-		return nil, fmt.Errorf("it has %w %q", ErrNoPartition, ref)
+		var names []string
+		for _, p := range d.Table {
+			names = append(names, strings.TrimSpace(fmt.Sprint(p.Number, " ", p.Name)))
+		}
+		return nil, fmt.Errorf("it has %w %q, only %s", ErrNoPartition, ref, strings.Join(names, ", "))
 	}
 	part, err := d.Part(p.Start, p.Size)
 	if err != nil {

@@ -54,7 +54,7 @@ func TestGrowSurvivesATornWriteAnywhere(t *testing.T) {
 	for writes := range 5 {
 		disk := testkit.NewMemory(40 * mib)
 		copy(disk.Data, small.Data)
-		if _, err := Grow(&cutDisk{disk, writes}, 512, Partition{2, "data", 4 * mib, 7 * mib}); (err == nil) != (writes == 4) {
+		if _, err := Grow(&cutDisk{disk, writes}, 512, Partition{2, "data", 4 * mib, 7 * mib, false}); (err == nil) != (writes == 4) {
 			t.Fatalf("after %d writes: %v", writes, err)
 		}
 		_, err := Repair(disk, 512)
@@ -73,7 +73,7 @@ func TestGrowSurvivesATornWriteAnywhere(t *testing.T) {
 func TestGrowLeavesOtherLayoutsAlone(t *testing.T) {
 	for _, script := range []string{"label: gpt\n1MiB,1MiB\n4MiB,1MiB\n", "label: dos\n1MiB,1MiB\n"} {
 		disk := sfdisk(t, script)
-		if _, err := Grow(disk, 512, Partition{1, "", mib, mib}); err != nil || disk.Written != 0 {
+		if _, err := Grow(disk, 512, Partition{1, "", mib, mib, false}); err != nil || disk.Written != 0 {
 			t.Errorf("%q: %d bytes written, %v", script, disk.Written, err)
 		}
 	}

@@ -116,7 +116,7 @@ func Member(name, filesystem, version string) Tweak {
 		case "ext4":
 			makeExt4(s.t, dir, image)
 		case "vfat":
-			Host(s.t, "mkfs.vfat", "-C", image, "1024")
+			Host(s.t, "mkfs.vfat", "-S", "4096", "-C", image, "1024")
 			Host(s.t, "mcopy", "-i", image, filepath.Join(dir, "version"), "::")
 		default:
 			image = filepath.Join(dir, "version")

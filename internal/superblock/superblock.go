@@ -64,3 +64,10 @@ func Parse(start *[Size]byte) Info {
 	}
 	return Info{}
 }
+
+// IsFAT reports whether an image starts with a FAT's boot sector, and has no other superblock.
+func IsFAT(image io.ReaderAt) bool {
+	var start [Size]byte
+	_, _ = image.ReadAt(start[:], 0)
+	return Parse(&start).Type == "" && string(start[510:512]) == "\x55\xaa" && (string(start[0x36:0x39]) == "FAT" || string(start[0x52:0x55]) == "FAT")
+}

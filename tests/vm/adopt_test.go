@@ -81,19 +81,37 @@ func TestRAUCBoardIsAdopted(t *testing.T) {
 	wantVariables(t, host, "B 0 3 1234", "BOOT_ORDER", "BOOT_A_LEFT", "BOOT_B_LEFT", "serial")
 	d.WantFailure("1.2", "init", "no init")
 	d.Run("twinctl log | grep 'init: rollback done slot=A version=1.2'")
+
+	// RAUC has been back, and has put another image into B, which starts on its last attempt.
+	d.Run("twinctl reset --yes")
+	d.PowerOff()
+	image := d.SavePartition("4")
+	d.Overwrite("3", 0, testkit.ReadFile(t, image))
+	rig.Host(t, "e2label", image, "rewritten")
+	d.Overwrite("4", 0, testkit.ReadFile(t, image))
+	rig.Host(t, "fw_setenv", "-c", host, "BOOT_ORDER", "B A", "BOOT_A_LEFT", "3", "BOOT_B_LEFT", "1")
+	d.Boot()
+	if s := d.Status(); s.Booted != "B" || s.Slots["B"].State != "pending" || s.Slots["A"].State != "good" || s.ResetPending {
+		t.Fatalf("what twinboot stored before still counts: %+v", s)
+	}
+	d.Want("cat /etc/note", "kept")
 }
 
 func TestBootcountIsNotCountedTwice(t *testing.T) {
 	d := direct(t, rig.Setup{})
 	d.Release("1.1")
-	host := adopt(t, d, "contract = \"bootcount\"\npartitions.env = 1\n", "boot_slot=A\n", 2)
+	host := adopt(t, d, "contract = \"bootcount\"\npartitions.env = 1\n", "boot_slot=A\naltbootcmd=run other\n", 2)
 	d.Offline("install", "media/1.1.twb")
 	// This stands in for U-Boot, since Debian's is built without a boot counter.
 	rig.Host(t, "fw_setenv", "-c", host, "bootcount", "1")
 	d.Boot()
 	d.WantStatus("booted=B A=good: B=pending:1.1 tries=2")
-	// Where U-Boot fails to count, init does.
-	d.Reboot()
+	// Where U-Boot fails to count, init does. Where nobody can, there is no trial.
+	d.ReadOnly = true
+	d.Boot()
+	d.Want("cat /etc/version", "1.0")
+	d.ReadOnly = false
+	d.Boot()
 	wantVariables(t, host, "B 1 2 3", "boot_slot", "upgrade_available", "bootcount", "bootlimit")
 	d.Run("twinctl mark-good")
 	wantVariables(t, host, "B 0 0", "boot_slot", "upgrade_available", "bootcount")

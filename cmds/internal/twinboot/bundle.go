@@ -33,7 +33,7 @@ func bundleCommand() *cobra.Command {
 		Use:   "bundle --key K --out F.twb (DIR | --compatible C --version V --rootfs IMAGE)",
 		Short: "Make a signed update bundle from a root image, or from the payloads that DIR/bundle.toml lists", Args: cobra.MaximumNArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
-			isStrux := strings.EqualFold(b.format, "strux")
+			isStrux := strings.EqualFold(b.format, "strux") || !cmd.Flag("format").Changed && strings.EqualFold(filepath.Ext(b.out), ".struxb")
 			switch {
 			case !isStrux && !strings.EqualFold(b.format, "twinboot"):
 				return cli.Usagef("--format cannot be %q: use twinboot or strux", b.format)

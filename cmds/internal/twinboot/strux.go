@@ -1,6 +1,7 @@
 package twinboot
 
 import (
+	"fmt"
 	"io"
 	"os"
 	"strconv"
@@ -9,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/internal/fsread"
 	"github.com/twinboot/twinboot/internal/inspect"
 	"github.com/twinboot/twinboot/internal/signkey"
 	"github.com/twinboot/twinboot/internal/strux"
@@ -32,6 +34,11 @@ func (b *bundler) asStrux(cmd *cobra.Command) (err error) {
 	return b.withRootImage(cmd, func(f *os.File, image *io.SectionReader, findings *inspect.Findings) error {
 		if findings.Contents != nil && findings.Contents.Filesystem != superblock.Ext4 {
 			findings.Warnings = append(findings.Warnings, "the image is not ext4, so only twinctl can install it, and not Strux's own client")
+		}
+		if tree, err := fsread.Open(image, superblock.Ext4); err == nil {
+			if system, _ := strux.ReadSystem(tree); system.BSP != "" && system.BSP != release.BSP {
+				findings.Warnings = append(findings.Warnings, fmt.Sprintf("its %s has the bsp %q, so a device that runs it takes no more bundles for %q", strux.ProjectFile, system.BSP, release.BSP))
+			}
 		}
 		release.Image = image
 		return strux.Write(cmd.Context(), f, release)
