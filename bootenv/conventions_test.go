@@ -1,9 +1,7 @@
 package bootenv
 
 import (
-	"cmp"
 	"fmt"
-	"strconv"
 	"strings"
 	"testing"
 
@@ -59,40 +57,13 @@ func (b *board) install(booted Slot, hash string) {
 	})
 }
 
-func raucScript(vars map[string]string) Slot {
-	for name := range strings.FieldsSeq(vars[raucOrder]) {
-		if left := number(cmp.Or(vars[raucLeft(Slot(name))], "3"), 16); left > 0 {
-			vars[raucLeft(Slot(name))] = fmt.Sprintf("%x", left-1)
-			return Slot(name)
-		}
-	}
-	vars[raucLeft(A)], vars[raucLeft(B)] = "3", "3"
-	return raucScript(vars)
-}
-
-// bootcountScript has an altbootcmd that switches back for good, or for this boot only.
-func bootcountScript(saves bool) func(map[string]string) Slot {
-	return func(vars map[string]string) Slot {
-		slot := Slot(vars["slot"])
-		if vars["upgrade_available"] != "1" {
-			return slot
-		}
-		vars["bootcount"] = strconv.Itoa(number(vars["bootcount"], 10) + 1)
-		if number(vars["bootcount"], 10) <= number(vars["bootlimit"], 10) {
-			return slot
-		}
-		if saves {
-			vars["slot"], vars["upgrade_available"] = string(slot.Other()), "0"
-		}
-		return slot.Other()
-	}
-}
+var raucScript, bootcountScript = testkit.RAUCScript[Slot], testkit.BootcountScript[Slot]
 
 func TestBootloadersThatCount(t *testing.T) {
 	for name, b := range map[string]*board{
 		"rauc":             newBoard(t, RAUCConvention(3), raucScript, map[string]string{raucOrder: "A B"}),
-		"bootcount":        newBoard(t, BootcountConvention("slot", "A", "B"), bootcountScript(false), map[string]string{"slot": "A"}),
-		"bootcount, saved": newBoard(t, BootcountConvention("slot", "A", "B"), bootcountScript(true), map[string]string{"slot": "A"}),
+		"bootcount":        newBoard(t, BootcountConvention("boot_slot", "A", "B"), bootcountScript(false), map[string]string{"boot_slot": "A"}),
+		"bootcount, saved": newBoard(t, BootcountConvention("boot_slot", "A", "B"), bootcountScript(true), map[string]string{"boot_slot": "A"}),
 	} {
 		boots := func(n int) (slots string, s State) {
 			for range n {

@@ -22,13 +22,13 @@ const (
 func (b *boot) prepareAdopted() {
 	_ = os.MkdirAll(bootinfo.Dir, 0o755)
 	_ = os.WriteFile(filepath.Join(bootinfo.Dir, bootinfo.LockFile), nil, 0o600)
-	if node := b.info.Devices.Env; node != "" {
+	if node := b.Devices.Env; node != "" {
 		err := b.mountAny(node, stateMount, unix.MS_NOATIME|unix.MS_NOSUID|unix.MS_NODEV)
 		if err != nil {
 			err = b.mountAny(node, stateMount, unix.MS_RDONLY|unix.MS_NOSUID|unix.MS_NODEV)
 		}
 		if err != nil {
-			b.note("the state partition: %v", err)
+			b.Note("the state partition: %v", err)
 			_ = os.Remove(stateMount)
 		}
 	}
@@ -65,5 +65,5 @@ func (b *boot) keepRecords() {
 	if b.info.HasData {
 		records = filepath.Join(dataMount, bootinfo.DataDir)
 	}
-	b.env.KeepRecordsIn(records)
+	b.Env.KeepRecordsIn(records)
 }

@@ -19,7 +19,7 @@ const checkLimit = 30 * time.Minute
 func (b *boot) mountData() string {
 	b.supervisor.allow(0)
 	err := b.modules.load(superblock.Ext4)
-	if b.info.Devices.Data == "" {
+	if b.Devices.Data == "" {
 		err = errors.New("the disk has no such partition")
 	}
 	if err == nil {
@@ -30,10 +30,10 @@ func (b *boot) mountData() string {
 	if err == nil {
 		return dataMount
 	}
-	b.note("/data cannot be written, so changes stay in memory: %v: repair it with e2fsck, or erase it with `twinctl reset`", err)
+	b.Note("/data cannot be written, so changes stay in memory: %v: repair it with e2fsck, or erase it with `twinctl reset`", err)
 	// Even so it may show the user's settings. A journal cannot be replayed on a write-protected card.
 	for _, options := range []string{"errors=continue", "errors=continue,noload"} {
-		if b.info.Devices.Data != "" && mountAt(b.info.Devices.Data, dataMount, superblock.Ext4, options, unix.MS_RDONLY) == nil {
+		if b.Devices.Data != "" && mountAt(b.Devices.Data, dataMount, superblock.Ext4, options, unix.MS_RDONLY) == nil {
 			return dataMount
 		}
 	}
@@ -41,7 +41,7 @@ func (b *boot) mountData() string {
 }
 
 func (b *boot) mountDataWritable() error {
-	device, err := blockdev.Open(b.info.Devices.Data, os.O_RDONLY)
+	device, err := blockdev.Open(b.Devices.Data, os.O_RDONLY)
 	if err != nil {
 		return err
 	}
@@ -54,15 +54,15 @@ func (b *boot) mountDataWritable() error {
 		return errors.New("the kernel has found damage in it")
 	}
 	// With journal checksums, Linux 6.1 refuses a file system whose last commit block is torn.
-	if err := mountAt(b.info.Devices.Data, dataMount, superblock.Ext4, "errors=remount-ro,nojournal_checksum", unix.MS_NOATIME); err != nil {
+	if err := mountAt(b.Devices.Data, dataMount, superblock.Ext4, "errors=remount-ro,nojournal_checksum", unix.MS_NOATIME); err != nil {
 		return err
 	}
 	// The kernel leaves a last group unused if it is smaller than this.
 	const slack = 4 << 20
-	if b.conf.GrowData && super.Type == superblock.Ext4 && device.Size()-super.Size > slack {
+	if b.Config.GrowData && super.Type == superblock.Ext4 && device.Size()-super.Size > slack {
 		b.supervisor.allow(checkLimit)
 		if err := growFilesystem(device.Size() / super.BlockSize); err != nil {
-			b.note("/data does not fill its partition: %v", err)
+			b.Note("/data does not fill its partition: %v", err)
 		}
 	}
 	return nil
@@ -88,9 +88,9 @@ func (b *boot) runChecker() bool {
 	if _, err := os.Stat(checker); err != nil {
 		return false
 	}
-	b.note("/data is damaged: running e2fsck")
+	b.Note("/data is damaged: running e2fsck")
 	b.supervisor.allow(checkLimit)
-	if err := runProgram(checkLimit, nil, checker, "-y", b.info.Devices.Data); err != nil {
+	if err := runProgram(checkLimit, nil, checker, "-y", b.Devices.Data); err != nil {
 		logf(levelNotice, "e2fsck: %v", err) // Status 1 means that it repaired something.
 	}
 	return true

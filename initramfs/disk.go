@@ -24,26 +24,26 @@ const settleTime = 2 * time.Second
 func (b *boot) findDisk() (disk, error) {
 	pin, given := b.cmdline.value("twinboot.disk")
 	if !given {
-		pin = b.conf.Disk
+		pin = b.Config.Disk
 	}
 	// Every driver has its say first, so that a clone cannot win by being quick.
 	if err := b.modules.drivers(); err != nil {
-		b.note("%v", err)
+		b.Note("%v", err)
 	}
-	b.supervisor.allow(b.conf.DiskTimeout.Duration)
+	b.supervisor.allow(b.Config.DiskTimeout.Duration)
 	start, announced := time.Now(), false
 	var doubtSince time.Time
 	for {
 		b.modules.coldplug()
 		b.armWatchdog()
 		disks := scanDisks()
-		found, err := pickDisk(disks, b.conf.Board, pin)
+		found, err := pickDisk(disks, b.Config.Board, pin)
 		if err != nil || found.Removable {
 			readUnseenTables(disks)
-			found, err = pickDisk(disks, b.conf.Board, pin)
+			found, err = pickDisk(disks, b.Config.Board, pin)
 		}
-		late := time.Since(start) >= b.conf.DiskTimeout.Duration
-		if doubtful := found.Removable && pin == "" || !found.hasAll(b.conf); err == nil && doubtful && !late {
+		late := time.Since(start) >= b.Config.DiskTimeout.Duration
+		if doubtful := found.Removable && pin == "" || !found.hasAll(b.Config); err == nil && doubtful && !late {
 			if doubtSince.IsZero() {
 				doubtSince = time.Now()
 			}
@@ -55,17 +55,17 @@ func (b *boot) findDisk() (disk, error) {
 			err = repairTable(found)
 		}
 		if err == nil {
-			if b.info.Devices, err = found.devices(b.conf.Board); err == nil {
-				b.info.Devices.FwEnv = found.locate(b.conf.FwEnv, disks)
+			if b.Devices, err = found.devices(b.Config.Board); err == nil {
+				b.Devices.FwEnv = found.locate(b.Config.FwEnv, disks)
 				return found, nil
 			}
 		}
 		if late {
-			return disk{}, fmt.Errorf("after %v: %w", b.conf.DiskTimeout, err)
+			return disk{}, fmt.Errorf("after %v: %w", b.Config.DiskTimeout, err)
 		}
 		if !announced && time.Since(start) > 3*time.Second {
 			announced = true
-			logf(levelNotice, "waiting up to %v for the disk: %v", b.conf.DiskTimeout, err)
+			logf(levelNotice, "waiting up to %v for the disk: %v", b.Config.DiskTimeout, err)
 		}
 		time.Sleep(min(10*time.Millisecond+time.Since(start)/20, 200*time.Millisecond))
 	}

@@ -52,12 +52,12 @@ type guard struct {
 
 // leaveGuard settles who has the watchdog, and starts the guard if one is needed.
 func (b *boot) leaveGuard(s *slot) {
-	g := guard{Slot: s.name, Trial: s.name == b.state.Pending, Deadline: b.conf.ConfirmDeadline.Duration, Verity: s.mapping != nil, State: b.statePlace()}
+	g := guard{Slot: s.Name, Trial: s.Name == b.State.Pending, Deadline: b.Config.ConfirmDeadline.Duration, Verity: s.mapping != nil, State: b.statePlace()}
 	g.State.DevDir, g.State.Dir = ".", filepath.Base(bootinfo.SpareDir)
 	b.armWatchdog()
 	b.info.Unguarded = !b.supervisor.withWatchdog(feed)
 	switch {
-	case b.conf.WatchdogHandover:
+	case b.Config.WatchdogHandover:
 		b.supervisor.handOver()
 	case g.Trial:
 		g.Watchdog = b.supervisor.withWatchdog(feed)
@@ -68,7 +68,7 @@ func (b *boot) leaveGuard(s *slot) {
 		return
 	}
 	if err := b.startGuard(g, s); err != nil {
-		b.note("nothing guards this boot: %v", err)
+		b.Note("nothing guards this boot: %v", err)
 		b.supervisor.disarm()
 	}
 }

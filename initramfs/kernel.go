@@ -29,11 +29,11 @@ func (b *boot) kernelSwitch() kernelSwitch {
 		return nil
 	}
 	switch {
-	case b.conf.Kernel == config.KernelKexec:
+	case b.Config.Kernel == config.KernelKexec:
 		return kexecSwitch{b}
-	case b.conf.HasLoaderMarks():
+	case b.Config.HasLoaderMarks():
 		loaded, _ := b.cmdline.value(uboot.LoadedWord)
-		return loaderSwitch{boot: b, loaded: bootenv.Slot(loaded), hint: b.env.Hint()}
+		return loaderSwitch{boot: b, loaded: bootenv.Slot(loaded), hint: b.Env.Hint()}
 	}
 	return nil
 }
@@ -67,7 +67,7 @@ func (k kexecSwitch) prepare(s *slot) (bool, error) {
 		return false, err
 	}
 	defer closeAll(files)
-	words := append(slices.Clone(k.cmdline.kernel), uboot.EnteredWord+"="+string(s.name))
+	words := append(slices.Clone(k.cmdline.kernel), uboot.EnteredWord+"="+string(s.Name))
 	if seconds, _ := k.cmdline.value("panic"); seconds == "" || seconds == "0" {
 		words = append(words, "panic=5")
 	}
@@ -79,7 +79,7 @@ func (k kexecSwitch) prepare(s *slot) (bool, error) {
 
 func (k kexecSwitch) enter(s *slot) error {
 	// A trial keeps the watchdog, against a kernel that hangs. A confirmed system may have no driver to stop it.
-	if s.name != k.state.Pending {
+	if s.Name != k.State.Pending {
 		k.supervisor.disarm()
 	}
 	unix.Sync()
@@ -93,8 +93,8 @@ type loaderSwitch struct {
 }
 
 func (l loaderSwitch) prepare(s *slot) (bool, error) {
-	switch s.name {
-	case l.state.Pending:
+	switch s.Name {
+	case l.State.Pending:
 	case l.loaded:
 		return false, nil
 	case l.hint:
@@ -107,13 +107,13 @@ func (l loaderSwitch) prepare(s *slot) (bool, error) {
 
 func (l loaderSwitch) enter(s *slot) error {
 	// An update that changes nothing still points the hint at the active slot.
-	stored, err := l.env.Update(func(s bootenv.State) (bootenv.State, error) { return s, nil })
+	stored, err := l.Env.Update(func(s bootenv.State) (bootenv.State, error) { return s, nil })
 	switch {
 	case err != nil:
 		return err
-	case s.name == l.state.Pending:
-		err = l.env.LoadOnce(s.name)
-	case s.name != stored.Active:
+	case s.Name == l.State.Pending:
+		err = l.Env.LoadOnce(s.Name)
+	case s.Name != stored.Active:
 		err = errors.New("the loader's hint follows the stored state, which is out of date")
 	}
 	if err == nil {

@@ -15,8 +15,8 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/bootinfo"
+	"github.com/twinboot/twinboot/internal/chooser"
 	"github.com/twinboot/twinboot/internal/config"
-	"github.com/twinboot/twinboot/internal/envpart"
 	"github.com/twinboot/twinboot/internal/modplan"
 )
 
@@ -34,17 +34,14 @@ const failurePause = 10 * time.Second
 
 // A boot is what the steps share.
 type boot struct {
+	chooser.Boot
 	cmdline    cmdline
-	conf       config.Config
 	modules    *modules
 	supervisor *supervisor
-	env        *envpart.Env
 	// kernel is nil if no other kernel is to run.
-	kernel kernelSwitch
-	// state is as it should be stored, even where storing it failed.
-	state    bootenv.State
-	unstored bool
-	info     bootinfo.Info
+	kernel  kernelSwitch
+	mounted *slot
+	info    bootinfo.Info
 }
 
 // Main runs the boot, and never returns. Anywhere but as PID 1 of an initramfs,
@@ -64,6 +61,7 @@ func Main() {
 	debug.SetGCPercent(-1)
 	debug.SetMemoryLimit(24 << 20)
 	b := &boot{supervisor: supervise(nil), info: bootinfo.Info{Schema: 1}}
+	b.Machine = b
 	logf(levelError, "cannot boot: %v", recovering(b.run))
 	if !b.rescue() {
 		time.Sleep(failurePause)
@@ -87,7 +85,7 @@ func (b *boot) run() error {
 		return err
 	}
 	if _, asked := b.cmdline.value("twinboot.rescue"); asked && !b.rescue() {
-		b.note("twinboot.rescue needs an initramfs built with --rescue")
+		b.Note("twinboot.rescue needs an initramfs built with --rescue")
 	}
 	bootDisk, err := b.findDisk()
 	if err != nil {
@@ -100,18 +98,18 @@ func (b *boot) run() error {
 	if err != nil {
 		return err
 	}
-	b.info.Slot, b.info.Version = slot.name, b.state.Slot(slot.name).Version
+	b.info.Slot, b.info.Version = slot.Name, b.State.Slot(slot.Name).Version
 	if slot.needsKernel {
-		logf(levelNotice, "entering the kernel of slot %s (%s)", slot.name, b.info.Version)
+		logf(levelNotice, "entering the kernel of slot %s (%s)", slot.Name, b.info.Version)
 		err := b.kernel.enter(slot)
-		if slot.name == b.state.Pending {
+		if slot.Name == b.State.Pending {
 			return err
 		}
-		b.note("slot %s runs on a kernel that is not its own: %v", slot.name, err)
+		b.Note("slot %s runs on a kernel that is not its own: %v", slot.Name, err)
 	}
-	if b.conf.GrowData {
+	if b.Config.GrowData {
 		if err := b.growDataPartition(bootDisk); err != nil {
-			b.note("the data partition does not fill the disk: %v", err)
+			b.Note("the data partition does not fill the disk: %v", err)
 		}
 	}
 	if err := b.assembleRoot(slot); err != nil {
@@ -121,15 +119,15 @@ func (b *boot) run() error {
 		return err
 	}
 	if err := mountAt(bootinfo.Dir, bootinfo.SpareDir, "", "", unix.MS_BIND|unix.MS_REC); err != nil {
-		b.note("%v", err)
+		b.Note("%v", err)
 	}
 	b.leaveGuard(slot)
 	err = b.switchRoot(slot)
-	b.store(b.state.Fail(slot.name, bootenv.Cause{Code: "init", Reason: err.Error()}))
+	b.Store(b.State.Fail(slot.Name, bootenv.Cause{Code: "init", Reason: err.Error()}))
 	return err
 }
 
-func (b *boot) armWatchdog() { b.supervisor.arm(b.conf.Watchdog, b.conf.WatchdogTimeout.Duration) }
+func (b *boot) armWatchdog() { b.supervisor.arm(b.Config.Watchdog, b.Config.WatchdogTimeout.Duration) }
 
 func (b *boot) setUp() error {
 	for _, m := range []struct {
@@ -161,14 +159,8 @@ func (b *boot) setUp() error {
 		return fmt.Errorf("the list of modules: %w", err)
 	}
 	b.modules = startModules(plan, b.cmdline)
-	b.conf, err = config.Load(config.Path)
+	b.Config, err = config.Load(config.Path)
 	return err
-}
-
-// note logs something unusual, and keeps it for `twinctl status`.
-func (b *boot) note(format string, args ...any) {
-	logf(levelWarning, format, args...)
-	b.info.Notes = append(b.info.Notes, oneLine(fmt.Sprintf(format, args...)))
 }
 
 func mountAt(source, path, kind, options string, flags uintptr) error {

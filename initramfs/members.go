@@ -1,7 +1,6 @@
 package initramfs
 
 import (
-	"context"
 	"fmt"
 	"os"
 	"slices"
@@ -9,13 +8,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/twinboot/twinboot/bootenv"
-	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/superblock"
-	"github.com/twinboot/twinboot/internal/trailer"
 )
 
 // membersDir is where the further members of a slot group are mounted, before they are shown in the root.
@@ -23,8 +19,8 @@ const membersDir = bootinfo.Dir + "/members/"
 
 // mountMembers fails the slot if any cannot be mounted: they are one release.
 func (b *boot) mountMembers(s *slot) error {
-	for _, name := range b.conf.Members() {
-		if b.conf.Slots[name].Mount == "" {
+	for _, name := range b.Config.Members() {
+		if b.Config.Slots[name].Mount == "" {
 			continue
 		}
 		if err := b.mountMember(s, name); err != nil {
@@ -35,12 +31,12 @@ func (b *boot) mountMembers(s *slot) error {
 }
 
 func (b *boot) mountMember(s *slot, name string) (err error) {
-	v := &volume{node: string(b.info.Devices.Members[name].Slot(s.name)), mountPoint: membersDir + name}
+	v := &volume{node: string(b.Devices.Members[name].Slot(s.Name)), mountPoint: membersDir + name}
 	if v.device, err = blockdev.Open(v.node, os.O_RDONLY); err != nil {
 		return err
 	}
-	if s.members = append(s.members, v); b.conf.Verity {
-		image, err := s.trailer.TrustedMember(name, b.conf.Compatible, b.conf.Keys.Set)
+	if s.members = append(s.members, v); b.Config.Verity {
+		image, err := s.Trailer.TrustedMember(name, b.Config.Compatible, b.Config.Keys.Set)
 		if err == nil {
 			err = b.mapImage(v, "twinboot-member-"+name, image)
 		}
@@ -51,7 +47,7 @@ func (b *boot) mountMember(s *slot, name string) (err error) {
 	if err := v.setReadOnly(1); err != nil {
 		return fmt.Errorf("make it read-only: %w", err)
 	}
-	if err = b.mountAny(v.node, v.mountPoint, unix.MS_RDONLY); err != nil && b.conf.Verity && superblock.IsFAT(v.device) {
+	if err = b.mountAny(v.node, v.mountPoint, unix.MS_RDONLY); err != nil && b.Config.Verity && superblock.IsFAT(v.device) {
 		err = fmt.Errorf("%w: with verity, make it with `mkfs.vfat -S 4096`", err)
 	}
 	return err
@@ -59,10 +55,10 @@ func (b *boot) mountMember(s *slot, name string) (err error) {
 
 // showMembers binds each to its place, outer ones first. What fails is in the user's layer, and not the slot's fault.
 func (b *boot) showMembers() {
-	names := b.conf.Members()
-	slices.SortFunc(names, func(x, y string) int { return strings.Compare(b.conf.Slots[x].Mount, b.conf.Slots[y].Mount) })
+	names := b.Config.Members()
+	slices.SortFunc(names, func(x, y string) int { return strings.Compare(b.Config.Slots[x].Mount, b.Config.Slots[y].Mount) })
 	for _, name := range names {
-		if at := b.conf.Slots[name].Mount; at != "" {
+		if at := b.Config.Slots[name].Mount; at != "" {
 			b.showInRoot(membersDir+name, at)
 		}
 	}
@@ -74,15 +70,6 @@ func (b *boot) showInRoot(source, at string) {
 		err = mountAt(source, target, "", "", unix.MS_BIND)
 	}
 	if err != nil {
-		b.note("%s is not mounted: %v", at, err)
+		b.Note("%s is not mounted: %v", at, err)
 	}
-}
-
-// checkGroup reads all of a slot group.
-func (b *boot) checkGroup(name bootenv.Slot, root blockdev.Device, t trailer.Trailer, head *manifest.Head) error {
-	open := func(member string) (blockdev.Device, func(), error) {
-		file, err := blockdev.Open(string(b.info.Devices.Members[member].Slot(name)), os.O_RDONLY)
-		return file, func() { _ = file.Close() }, err
-	}
-	return t.CheckGroup(context.Background(), head, trailer.Group{Board: b.conf.Board, Root: root, Open: open}, func(int64) { b.supervisor.allow(0) })
 }

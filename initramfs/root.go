@@ -20,58 +20,59 @@ import (
 )
 
 func (b *boot) assembleRoot(s *slot) error {
-	own, err := config.Layer(inroot.Dir(slotMount), config.Path, b.conf)
+	own, err := config.Layer(inroot.Dir(slotMount), config.Path, b.Config)
 	if err != nil {
 		logf(levelWarning, "this image's configuration is not used: %v", err)
 	}
-	own.Reset.Keep = slices.Concat(b.conf.Reset.Keep, own.Reset.Keep)
-	b.conf.Policy = own.Policy
+	own.Reset.Keep = slices.Concat(b.Config.Reset.Keep, own.Reset.Keep)
+	b.Config.Policy = own.Policy
 
 	plan := overlay.Plan{
 		Slot: slotMount, Memory: memoryMount, Root: newRoot,
-		Image: b.imageOf(s), Armed: b.state.Slot(s.name).Armed, Config: b.conf.Root,
+		Image: b.imageOf(s), Armed: b.State.Slot(s.Name).Armed, Config: b.Config.Root,
 		Check: func(root string) error { return initCheck{root: inroot.Dir(root)}.run(s.init, 0) },
 	}
 	// A slot whose image is unknown could be using any layer.
-	if other := b.state.Slot(s.name.Other()); other.Hash != "" || other.Status == bootenv.Empty {
+	if other := b.State.Slot(s.Name.Other()); other.Hash != "" || other.Status == bootenv.Empty {
 		plan.InUse = []string{plan.Image, other.Hash}
 	}
 	switch {
-	case b.conf.Partitions.Data == "":
+	case b.Config.Partitions.Data == "":
 		plan.MachineIDFile = filepath.Join(bootinfo.Dir, "machine-id")
-		_ = os.WriteFile(plan.MachineIDFile, []byte(b.env.MachineID()), 0o444)
-		defer func() { _ = b.env.SetMachineID(readLine(plan.MachineIDFile) + "\n") }()
-	case b.state.Reset.Underway():
+		_ = os.WriteFile(plan.MachineIDFile, []byte(b.Env.MachineID()), 0o444)
+		defer func() { _ = b.Env.SetMachineID(readLine(plan.MachineIDFile) + "\n") }()
+	case b.State.Reset.Underway():
 		plan.Data = b.resetData(plan)
 	default:
 		plan.Data = b.mountData()
 	}
 	b.info.HasData = plan.Data != ""
 	if err := b.modules.load("overlay"); err != nil {
-		b.note("%v", err)
+		b.Note("%v", err)
 	}
 	b.supervisor.allow(stepLimit)
 	result, err := overlay.Assemble(plan)
 	for _, note := range result.Notes {
-		b.note("%s", note)
+		b.Note("%s", note)
 	}
 	b.info.Degraded, b.info.Uppers = result.Degraded || b.info.HasData && !isWritable(plan.Data), result.Uppers
 	if err != nil {
 		return err
 	}
 	b.showMembers()
-	if b.keepRecords(); b.conf.Contract == config.ContractStrux {
+	if b.keepRecords(); b.Config.Contract == config.ContractStrux {
 		b.showInRoot(stateMount, struxMount)
 	}
 	return nil
 }
 
 func (b *boot) imageOf(s *slot) string {
-	return cmp.Or(s.hash, b.state.Slot(s.name).Hash, "slot-"+string(s.name))
+	return cmp.Or(s.Hash, b.State.Slot(s.Name).Hash, "slot-"+string(s.Name))
 }
 
 // publish records the boot, and the baked configuration, for twinctl.
 func (b *boot) publish() error {
+	b.info.Devices = b.Devices
 	info, err := json.Marshal(b.info)
 	if err != nil {
 		return err
@@ -94,13 +95,13 @@ func (b *boot) switchRoot(s *slot) error {
 		logf(levelError, "twinctl will not work: %v", err)
 	}
 	how := "confirmed"
-	if s.name == b.state.Pending {
-		how = fmt.Sprintf("on trial, tries left: %d", b.state.Tries)
+	if s.Name == b.State.Pending {
+		how = fmt.Sprintf("on trial, tries left: %d", b.State.Tries)
 	}
 	if b.info.Degraded {
 		how += ", degraded"
 	}
-	logf(levelNotice, "booting %s from slot %s (%s)", cmp.Or(b.info.Version, "another updater's image"), s.name, how)
+	logf(levelNotice, "booting %s from slot %s (%s)", cmp.Or(b.info.Version, "another updater's image"), s.Name, how)
 
 	for _, dir := range []string{"/dev", "/proc", "/sys", "/run"} {
 		target, err := inroot.Dir(newRoot).Path(dir)

@@ -9,11 +9,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/twinboot/twinboot/bootenv"
-	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/chooser"
 	"github.com/twinboot/twinboot/internal/devmapper"
 	"github.com/twinboot/twinboot/internal/superblock"
-	"github.com/twinboot/twinboot/internal/trailer"
 )
 
 // A volume is a partition that is mounted read-only, or on its way there.
@@ -26,33 +25,35 @@ type volume struct {
 
 // A slot is the volume of a root, with those of its group.
 type slot struct {
-	name bootenv.Slot
+	*chooser.Slot
 	volume
 	members []*volume
-	trailer trailer.Trailer
 	// needsKernel is true if it must be entered through its own kernel.
 	needsKernel bool
-	// head and hash are unset for a confirmed slot whose trailer is damaged, and for one that another updater installed.
-	head *manifest.Head
-	hash string
 	// init is the path of its init program.
 	init string
 }
 
-// openSlot mounts a slot and checks that it can run. If not, it undoes all that, and says why.
-func (b *boot) openSlot(name bootenv.Slot) (*slot, bootenv.Cause) {
-	b.supervisor.allow(0)
-	s := &slot{name: name, volume: volume{node: b.slotDevice(name), mountPoint: slotMount}}
+// Mount mounts a slot and checks that it can run.
+func (b *boot) Mount(chosen *chooser.Slot, ownKernel bool) (bootenv.Cause, bool) {
+	if b.Progress(); !ownKernel {
+		b.kernel = nil
+	}
+	s := &slot{Slot: chosen, volume: volume{node: b.Node(chosen.Name), mountPoint: slotMount}}
+	b.mounted = s
 	for _, step := range []struct {
 		code string
 		run  func(*slot) error
 	}{
-		{"damaged", b.identify},
+		{"damaged", func(s *slot) (err error) {
+			s.device, err = blockdev.Open(s.node, os.O_RDONLY)
+			return err
+		}},
 		{"verity", b.mapVerity},
 		{"mount", b.mountSlot},
 		{"mount", b.mountMembers},
 		{"init", func(s *slot) (err error) {
-			s.init, err = initCheck{root: slotMount, readAll: b.conf.Verity}.find(b.cmdline)
+			s.init, err = initCheck{root: slotMount, readAll: b.Config.Verity}.find(b.cmdline)
 			return err
 		}},
 		{"kernel", b.checkKernel},
@@ -62,11 +63,11 @@ func (b *boot) openSlot(name bootenv.Slot) (*slot, bootenv.Cause) {
 			if slices.ContainsFunc(s.mappings(), isCorrupt) {
 				cause = bootenv.Cause{Code: "verity", Reason: "dm-verity found a block that differs from the signed image: " + cause.Reason}
 			}
-			s.close()
-			return nil, cause
+			b.Unmount()
+			return cause, false
 		}
 	}
-	return s, bootenv.Cause{}
+	return bootenv.Cause{}, true
 }
 
 func (s *slot) volumes() []*volume { return append([]*volume{&s.volume}, s.members...) }
@@ -80,9 +81,9 @@ func (s *slot) mappings() (mappings []*devmapper.Device) {
 	return mappings
 }
 
-// close leaves the slot ready for an install.
-func (s *slot) close() {
-	for _, v := range s.volumes() {
+// Unmount leaves the slot ready for an install.
+func (b *boot) Unmount() {
+	for _, v := range b.mounted.volumes() {
 		_ = unix.Unmount(v.mountPoint, 0)
 		if v.mapping != nil {
 			_ = v.mapping.Remove()
@@ -99,32 +100,6 @@ func (v *volume) setReadOnly(on int) error {
 	return unix.IoctlSetPointerInt(int(v.device.OS().Fd()), unix.BLKROSET, on)
 }
 
-// identify checks that the slot holds what the state says. If the newer copy of
-// the state has rotted, the older one may not know of an install that began since.
-func (b *boot) identify(s *slot) (err error) {
-	if s.device, err = blockdev.Open(s.node, os.O_RDONLY); err != nil {
-		return err
-	}
-	known := b.state.Slot(s.name)
-	t, err := trailer.Read(b.env.WithTrailer(s.name, s.device))
-	switch {
-	case b.conf.IsAdopted() && known.Hash == "" && (err != nil || t.Head != nil):
-		return nil // Another updater has installed it, so any trailer is an older image's.
-	case err != nil && s.name == b.state.Active && known.Status == bootenv.Good:
-		b.note("slot %s: %v", s.name, err)
-		return nil
-	case err != nil:
-		return err
-	}
-	if s.head, err = t.Manifest(); err != nil {
-		return err
-	}
-	if s.hash = t.Image(s.head).Hash; known.Hash != "" && known.Hash != s.hash && s.name != b.state.Active {
-		return errors.New("it holds another image than the one that was installed")
-	}
-	return nil
-}
-
 func (b *boot) mountSlot(s *slot) error {
 	super, err := superblock.Read(s.device)
 	switch {
@@ -132,7 +107,7 @@ func (b *boot) mountSlot(s *slot) error {
 		return err
 	case super.Type == "":
 		return errors.New("it holds no ext4, squashfs or erofs")
-	case super.Size > s.device.Size() || s.head != nil && super.Size > s.head.Root().Size:
+	case super.Size > s.device.Size() || s.Head != nil && super.Size > s.Head.Root().Size:
 		return fmt.Errorf("its %s is truncated", super.Type)
 	}
 	if err := b.modules.load(super.Type); err != nil {
@@ -156,8 +131,8 @@ func (b *boot) checkKernel(s *slot) (err error) {
 		s.needsKernel, err = b.kernel.prepare(s)
 		return err
 	}
-	if s.name != b.state.Pending || s.head == nil {
+	if s.Name != b.State.Pending || s.Head == nil {
 		return nil
 	}
-	return s.head.Root().Contents.CheckModules(kernelRelease())
+	return s.Head.Root().Contents.CheckModules(kernelRelease())
 }

@@ -1,60 +1,58 @@
 package initramfs
 
 import (
-	"errors"
+	"fmt"
 	"os"
 
-	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/internal/envpart"
 )
 
 func (b *boot) loadState() (err error) {
-	if b.conf.IsAdopted() {
+	if b.Config.IsAdopted() {
 		b.prepareAdopted()
 	}
-	if b.env, err = b.statePlace().Open(os.O_RDWR); err != nil {
+	if b.Env, err = b.statePlace().Open(os.O_RDWR); err != nil {
 		// A write-protected card still boots its confirmed slot.
-		if b.env, err = b.statePlace().Open(os.O_RDONLY); err != nil {
+		if b.Env, err = b.statePlace().Open(os.O_RDONLY); err != nil {
 			return err
 		}
 	}
-	b.env.Program = "init"
+	b.Env.Program = "init"
 	b.kernel = b.kernelSwitch()
-	var warnings []string
-	if b.state, warnings, err = b.env.Load(); err != nil {
-		return b.rebuildState(err)
-	}
-	for _, warning := range warnings {
-		logf(levelWarning, "%s", warning)
-	}
-	return nil
+	return b.Load()
 }
 
 func (b *boot) statePlace() envpart.Running {
-	return envpart.Running{Board: b.conf.Board, Tries: b.conf.Tries, Devices: b.info.Devices, Dir: bootinfo.Dir, DevDir: "/dev"}
+	return envpart.Running{Board: b.Config.Board, Tries: b.Config.Tries, Devices: b.Devices, Dir: bootinfo.Dir, DevDir: "/dev"}
 }
 
-// store makes next the state, and reports whether it is on the disk too.
-func (b *boot) store(next bootenv.State) bool {
-	if next.Equal(b.state) {
-		return true
+// chooseSlot leaves the slot mounted.
+func (b *boot) chooseSlot() (*slot, error) {
+	_, err := b.Choose()
+	if parts := b.Config.Partitions; err != nil && parts.Env == "" && parts.Data != "" && !b.State.Reset.Underway() {
+		// The entries for the audit log are waiting for that.
+		b.info.HasData = b.mountData() != ""
+		b.keepRecords()
 	}
-	stored, err := b.env.Update(func(old bootenv.State) (bootenv.State, error) {
-		if old.Generation > b.state.Generation {
-			return old, errors.New("it is newer than the one that could be read before")
-		}
-		next.Generation = old.Generation
-		return next, nil
-	})
-	if b.state, b.unstored = next, err != nil; b.unstored {
-		b.note("cannot store the boot state: %v", err)
-		return false
-	}
-	b.state = stored
-	return true
+	return b.mounted, err
 }
 
-func (b *boot) slotDevice(name bootenv.Slot) string {
-	return string(b.info.Devices.Partitions().Slot(name))
+// These, with Mount and Unmount, are the chooser's Machine.
+
+func (b *boot) Word(name string) (string, bool) { return b.cmdline.value(name) }
+func (b *boot) Progress()                       { b.supervisor.allow(0) }
+
+func (b *boot) OpenNode(node string) (blockdev.Device, func(), error) {
+	file, err := blockdev.Open(node, os.O_RDONLY)
+	return file, func() { _ = file.Close() }, err
+}
+
+func (*boot) Alert(format string, args ...any) { logf(levelError, format, args...) }
+func (*boot) Warn(format string, args ...any)  { logf(levelWarning, format, args...) }
+
+func (b *boot) Note(format string, args ...any) {
+	b.Warn(format, args...)
+	b.info.Notes = append(b.info.Notes, oneLine(fmt.Sprintf(format, args...)))
 }

@@ -17,7 +17,7 @@ import (
 
 // growDataPartition gives the data partition the rest of a card that is larger than its image.
 func (b *boot) growDataPartition(d disk) error {
-	data := d.find(b.conf.Partitions.Data)
+	data := d.find(b.Config.Partitions.Data)
 	if data == nil {
 		return nil
 	}

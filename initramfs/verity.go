@@ -14,7 +14,6 @@ import (
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/devmapper"
 	"github.com/twinboot/twinboot/internal/envpart"
-	"github.com/twinboot/twinboot/internal/trailer"
 )
 
 const (
@@ -27,19 +26,18 @@ const (
 
 // mapVerity puts dm-verity between the slot and its file system.
 func (b *boot) mapVerity(s *slot) (err error) {
-	if !b.conf.Verity {
+	if !b.Config.Verity {
 		return nil
 	}
-	if s.trailer, err = trailer.Read(s.device); err == nil {
-		s.head, err = s.trailer.Trusted(b.conf.Compatible, b.conf.Keys.Set)
-	}
-	if err != nil {
+	if s.Head, err = s.Trailer.Trusted(b.Config.Compatible, b.Config.Keys.Set); s.Trailer.Head == nil {
+		return errors.New("it has no signed manifest")
+	} else if err != nil {
 		return err
 	}
-	if known := b.state.Slot(s.name).Hash; known != "" && known != s.head.ImageHash().String() {
+	if known := b.State.Slot(s.Name).Hash; known != "" && known != s.Head.ImageHash().String() {
 		return errors.New("it holds another image than the one that was installed")
 	}
-	return b.mapImage(&s.volume, "twinboot-root", s.head.Root())
+	return b.mapImage(&s.volume, "twinboot-root", s.Head.Root())
 }
 
 func (b *boot) mapImage(v *volume, name string, image *manifest.Payload) error {
@@ -75,7 +73,7 @@ func condemn(env *envpart.Env, slot bootenv.Slot, reason string) (leave bool, er
 // checkAfterShortBoots catches corruption that kills PID 1, and with it the kernel,
 // before the guard can record anything. It fails if the next boot will leave the slot.
 func (b *boot) checkAfterShortBoots(s *slot) error {
-	if s.mapping == nil || s.name == b.state.Pending {
+	if s.mapping == nil || s.Name == b.State.Pending {
 		return nil
 	}
 	marker := filepath.Join(dataMount, startsFile)
@@ -88,14 +86,14 @@ func (b *boot) checkAfterShortBoots(s *slot) error {
 	if b.info.HasData && atomicfile.Write(marker, 0o600, append(starts, '.')) == nil && !suspect {
 		return nil
 	}
-	logf(levelNotice, "verifying all of slot %s, since recent boots may have been cut short", s.name)
-	err := b.checkGroup(s.name, s.device, s.trailer, s.head)
+	logf(levelNotice, "verifying all of slot %s, since recent boots may have been cut short", s.Name)
+	err := b.Verify(s.Slot)
 	if err == nil {
 		return nil
 	}
-	if leave, _ := condemn(b.env, s.name, err.Error()); leave {
-		return fmt.Errorf("slot %s is corrupt: %w", s.name, err)
+	if leave, _ := condemn(b.Env, s.Name, err.Error()); leave {
+		return fmt.Errorf("slot %s is corrupt: %w", s.Name, err)
 	}
-	b.note("slot %s is corrupt, and runs on because no confirmed slot can take its place: %v", s.name, err)
+	b.Note("slot %s is corrupt, and runs on because no confirmed slot can take its place: %v", s.Name, err)
 	return nil
 }

@@ -65,7 +65,8 @@ type Device struct {
 	env      *envpart.Env
 	openSlot func(slot bootenv.Slot, flags int) (s blockdev.Device, release func(), err error)
 	// disk is zero for a running device.
-	disk parttable.Disk
+	disk      parttable.Disk
+	closeDisk func() error
 }
 
 // Open opens a device. The caller must close it.
@@ -96,8 +97,8 @@ func (d *Device) Close() (err error) {
 	if d.env != nil {
 		err = d.env.Close()
 	}
-	if d.disk.File != nil {
-		err = errors.Join(err, d.disk.Close())
+	if d.closeDisk != nil {
+		err = errors.Join(err, d.closeDisk())
 	}
 	return err
 }
@@ -162,13 +163,10 @@ func (d *Device) openDisk(options Options, flags int) (err error) {
 		// If this is the disk that the machine runs from, its active slot may not be the booted one.
 		exclusive = os.O_EXCL
 	}
-	if d.disk.File, err = blockdev.Open(options.Disk, flags|exclusive); errors.Is(err, syscall.EBUSY) {
+	if d.disk, d.closeDisk, err = parttable.OpenDisk(options.Disk, flags|exclusive); errors.Is(err, syscall.EBUSY) {
 		return fmt.Errorf("%w: %s is mounted, or another install is using it", bootenv.ErrBusy, options.Disk)
 	} else if err != nil {
 		return err
-	}
-	if d.disk.Table, err = parttable.Read(d.disk, d.disk.SectorSize()); err != nil {
-		return fmt.Errorf("%s: %w: use a disk made by `twinboot image`", options.Disk, err)
 	}
 	if err = d.openPartitions(flags); errors.Is(err, parttable.ErrNoPartition) && options.Config == "" {
 		err = fmt.Errorf("%w: use a disk made by `twinboot image`, or give its --config", err)
@@ -176,7 +174,6 @@ func (d *Device) openDisk(options Options, flags int) (err error) {
 	if err != nil {
 		return fmt.Errorf("%s: %w", options.Disk, err)
 	}
-	d.config, d.kernelRelease = config.File{Config: d.baked}, d.env.FactoryKernel()
 	return nil
 }
 
@@ -200,6 +197,7 @@ func (d *Device) openPartitions(flags int) (err error) {
 	if d.env, err = envpart.OpenDisk(d.disk, d.baked, flags); err != nil {
 		return err
 	}
+	d.config, d.kernelRelease = config.File{Config: d.baked}, d.env.FactoryKernel()
 	slots := map[bootenv.Slot]blockdev.Device{}
 	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
 		part, err := d.disk.Open(d.baked.Partitions.Slot(slot).OnDisk())

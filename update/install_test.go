@@ -82,7 +82,7 @@ func newBench(t *testing.T) *bench {
 	conf := config.Default()
 	conf.Compatible, conf.Keys = "bench", keys.Ring{Set: publicKeys("first")}
 	b.Device = &Device{
-		baked: conf, config: config.File{Config: conf}, boot: bootinfo.Info{Slot: bootenv.A}, env: envpart.New(b.parts["env"]),
+		baked: conf, config: config.File{Config: conf}, boot: bootinfo.Info{Slot: bootenv.A}, env: envpart.New(b.parts["env"], b.parts["env"]),
 		openSlot: func(slot bootenv.Slot, _ int) (blockdev.Device, func(), error) {
 			return b.parts[string(slot)], func() {}, nil
 		},

@@ -123,15 +123,12 @@ func (d *Device) checkFreeOnDevice(ref config.Partition) error {
 	return nil
 }
 
-func checkCannotBoot(diskNode string, number int) (err error) {
-	var disk parttable.Disk
-	if disk.File, err = blockdev.Open(diskNode, os.O_RDONLY); err != nil {
+func checkCannotBoot(diskNode string, number int) error {
+	disk, release, err := parttable.OpenDisk(diskNode, os.O_RDONLY)
+	if err != nil {
 		return err
 	}
-	defer disk.Close()
-	if disk.Table, err = parttable.Read(disk, disk.SectorSize()); err != nil {
-		return err
-	}
+	defer func() { _ = release() }()
 	// An MBR's extended partition has a node, and is not in the table.
 	if p, found := disk.Find(strconv.Itoa(number)); !found || p.MayBoot() {
 		return errReserved

@@ -95,10 +95,10 @@ func Build(ctx context.Context, path string, o Options) error {
 			return err
 		}
 		disk := parttable.Disk{Table: l.table()}
-		if disk.File, err = blockdev.FromFile(file); err != nil {
+		if disk.Lockable, err = blockdev.FromFile(file); err != nil {
 			return err
 		}
-		if err := l.writeFAT(disk); err != nil {
+		if err := l.writeFAT(file, disk); err != nil {
 			return fmt.Errorf("boot partition: %w", err)
 		}
 		return fill(ctx, disk, conf, first, release)

@@ -14,7 +14,6 @@ import (
 
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/fat"
-	"github.com/twinboot/twinboot/internal/parttable"
 )
 
 type bootFile struct {
@@ -50,9 +49,9 @@ func fatGeometry(size, sectorSize int64) (clusters, clusterSize int64, valid boo
 	return clusters, clusterSize, clusters >= leastClusters && tableSectors*sectorSize/4 >= clusters+2
 }
 
-func (l *layout) writeFAT(disk parttable.Disk) error {
+func (l *layout) writeFAT(image *os.File, disk blockdev.Device) error {
 	p := l.parts[slices.IndexFunc(l.parts, func(p part) bool { return p.files != nil })]
-	volume, err := fat32.Create(file.New(disk.OS(), false), p.size, p.start, l.sectorSize, fmt.Sprintf("%.11s", strings.TrimSuffix(strings.ToUpper(string(p.name)), "-BOOT")), false)
+	volume, err := fat32.Create(file.New(image, false), p.size, p.start, l.sectorSize, fmt.Sprintf("%.11s", strings.TrimSuffix(strings.ToUpper(string(p.name)), "-BOOT")), false)
 	if err != nil {
 		return err
 	}

@@ -24,7 +24,7 @@ import (
 
 // fill installs the first release, and makes the state and the data partition.
 func fill(ctx context.Context, disk parttable.Disk, conf config.Config, first anybundle.Bundle, kernelRelease string) error {
-	parts := map[config.Partition]*blockdev.File{}
+	parts := map[config.Partition]blockdev.Device{}
 	for _, ref := range conf.Partitions.All() {
 		parts[ref], _ = disk.Open(ref.OnDisk())
 	}
@@ -92,7 +92,7 @@ func installImage(ctx context.Context, job *slotwriter.Job, part *slotwriter.Del
 	return err
 }
 
-func writeZeros(part *blockdev.File, size int64) error {
+func writeZeros(part blockdev.Device, size int64) error {
 	zeros := make([]byte, mebibyte)
 	for offset := int64(0); offset < size; offset += mebibyte {
 		if _, err := part.WriteAt(zeros[:min(mebibyte, size-offset)], offset); err != nil {

@@ -25,10 +25,10 @@ type Device interface {
 	Sync() error
 }
 
-// File is an open block device or image, or a part of one.
+// File is an open block device or image.
 type File struct {
-	file         *os.File
-	offset, size int64
+	file *os.File
+	size int64
 	// sector is the unit of direct I/O. It is 0 for an image file.
 	sector int64
 }
@@ -91,12 +91,14 @@ func IsBootArea(name string) bool {
 	return strings.HasPrefix(name, "mmcblk") && strings.Contains(name, "boot")
 }
 
-// Part returns a window on f. It shares f's descriptor.
-func (f *File) Part(offset, size int64) (*File, error) {
-	if err := f.checkBounds(offset, size); err != nil {
-		return nil, err
+// Discard tells flash that a range is unused, securely if it can. What that then reads as is up to the device.
+func (f *File) Discard(offset, size int64) {
+	span := [2]uint64{uint64(offset), uint64(size)}
+	for _, command := range []uintptr{unix.BLKSECDISCARD, unix.BLKDISCARD} {
+		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, f.file.Fd(), command, uintptr(unsafe.Pointer(&span))); errno == 0 {
+			return
+		}
 	}
-	return &File{file: f.file, offset: f.offset + offset, size: size, sector: f.sector}, nil
 }
 
 // Size is the length in bytes.
@@ -108,7 +110,7 @@ func (f *File) SectorSize() int64 { return f.sector }
 // OS returns the open file, for ioctls and child processes.
 func (f *File) OS() *os.File { return f.file }
 
-// Close closes the descriptor, for every Part too.
+// Close closes the descriptor.
 func (f *File) Close() error { return f.file.Close() }
 
 // Sync flushes writes, and forgets what the page cache holds of f.
@@ -119,7 +121,7 @@ func (f *File) Sync() error {
 	if f.sector != 0 {
 		return nil
 	}
-	return os.NewSyscallError("fadvise", unix.Fadvise(int(f.file.Fd()), f.offset, f.size, unix.FADV_DONTNEED))
+	return os.NewSyscallError("fadvise", unix.Fadvise(int(f.file.Fd()), 0, 0, unix.FADV_DONTNEED))
 }
 
 // ReadAt fills p, or fails.
@@ -128,11 +130,11 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 		return 0, err
 	}
 	if f.aligned(p, off) {
-		return f.file.ReadAt(p, f.offset+off)
+		return f.file.ReadAt(p, off)
 	}
 	sectors, skip, release := f.sectorsAround(off, len(p))
 	defer release()
-	if _, err := f.file.ReadAt(sectors, f.offset+off-skip); err != nil {
+	if _, err := f.file.ReadAt(sectors, off-skip); err != nil {
 		return 0, err
 	}
 	return copy(p, sectors[skip:]), nil
@@ -144,18 +146,18 @@ func (f *File) WriteAt(p []byte, off int64) (int, error) {
 		return 0, err
 	}
 	if f.aligned(p, off) {
-		return f.file.WriteAt(p, f.offset+off)
+		return f.file.WriteAt(p, off)
 	}
 	// Whole sectors are not read first: writing is how an unreadable one gets replaced.
 	sectors, skip, release := f.sectorsAround(off, len(p))
 	defer release()
 	if len(sectors) != len(p) {
-		if _, err := f.file.ReadAt(sectors, f.offset+off-skip); err != nil {
+		if _, err := f.file.ReadAt(sectors, off-skip); err != nil {
 			return 0, err
 		}
 	}
 	copy(sectors[skip:], p)
-	if _, err := f.file.WriteAt(sectors, f.offset+off-skip); err != nil {
+	if _, err := f.file.WriteAt(sectors, off-skip); err != nil {
 		return 0, err
 	}
 	return len(p), nil
@@ -169,7 +171,7 @@ func (f *File) checkBounds(off, length int64) error {
 }
 
 func (f *File) aligned(p []byte, off int64) bool {
-	return f.sector == 0 || (f.offset+off)%f.sector == 0 && int64(len(p))%f.sector == 0 && address(p)%pageSize == 0
+	return f.sector == 0 || off%f.sector == 0 && int64(len(p))%f.sector == 0 && address(p)%pageSize == 0
 }
 
 // bounceSize fits the unaligned reads that a download makes by the thousand.
@@ -179,7 +181,7 @@ var bounces = sync.Pool{New: func() any { return new(Buffer(bounceSize)) }}
 
 // sectorsAround returns a buffer for the whole sectors around a range, which starts at skip.
 func (f *File) sectorsAround(off int64, length int) (sectors []byte, skip int64, release func()) {
-	skip = (f.offset + off) % f.sector
+	skip = off % f.sector
 	size := int(RoundUp(skip+int64(length), f.sector))
 	if size > bounceSize {
 		return Buffer(size), skip, func() {}

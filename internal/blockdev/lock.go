@@ -12,6 +12,17 @@ import (
 // ErrLocked means that another process kept a lock for longer than the caller would wait.
 var ErrLocked = errors.New("locked by another process")
 
+// Locker has numbered locks.
+type Locker interface {
+	Lock(number int64, patience time.Duration) (unlock func(), err error)
+}
+
+// Lockable is a device that programs share.
+type Lockable interface {
+	Device
+	Locker
+}
+
 // Lock takes one of the file's numbered advisory locks. The kernel drops it when
 // the process dies. These are not flock locks, which udev takes on disks too.
 // A read-only descriptor gets a shared lock.

@@ -31,7 +31,7 @@ type Volume interface {
 // Adopted is how to reach the state of a board that was laid out for another updater.
 type Adopted struct {
 	Config config.Config
-	Locker Locker
+	Locker blockdev.Locker
 	// Volume is the file system on partitions.env, if the board has one.
 	Volume Volume
 	// OpenCopy opens what holds a copy of U-Boot's environment, unless that is a file of Volume.

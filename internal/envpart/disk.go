@@ -15,7 +15,7 @@ import (
 
 // OpenDisk opens the state on a disk that is not running, with os.O_RDONLY or os.O_RDWR. The caller must close it.
 func OpenDisk(disk parttable.Disk, conf config.Config, flags int) (*Env, error) {
-	var part *blockdev.File
+	var part blockdev.Device
 	var err error
 	if ref := conf.Partitions.Env; ref != "" {
 		if part, err = disk.Open(ref.OnDisk()); err != nil {
@@ -23,7 +23,7 @@ func OpenDisk(disk parttable.Disk, conf config.Config, flags int) (*Env, error) 
 		}
 	}
 	if !conf.IsAdopted() {
-		e := New(part)
+		e := New(part, disk)
 		// A disk may be opened without its configuration.
 		e.Loader = conf.HasLoaderMarks() || e.Hint().Valid()
 		return e, nil
@@ -34,7 +34,7 @@ func OpenDisk(disk parttable.Disk, conf config.Config, flags int) (*Env, error) 
 			return onDisk(disk, l)
 		}
 		// A board's /boot/uboot.env must not be taken for this machine's.
-		dir, _ := filepath.Abs(filepath.Dir(disk.OS().Name()))
+		dir, _ := filepath.Abs(filepath.Dir(disk.Path))
 		if path, _ := filepath.Abs(l.Path); dir == "/" || !strings.HasPrefix(path, dir+"/") {
 			return nil, fmt.Errorf("%s is not beside the disk image: set partitions.env to the partition that holds it", l.Path)
 		}
@@ -63,5 +63,5 @@ func onDisk(disk parttable.Disk, l fwenv.Location) (blockdev.Device, error) {
 	case stem != name && (strings.HasSuffix(stem, "p") && stem != "loop" || strings.HasPrefix(stem[min(1, len(stem)):], "d")):
 		return disk.Open(name[len(stem):]) // Like mmcblk0p2, or sda2.
 	}
-	return disk.File, nil
+	return disk, nil
 }

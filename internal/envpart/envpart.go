@@ -22,17 +22,6 @@ const (
 	hooksLock = 2
 )
 
-// Locker has numbered locks.
-type Locker interface {
-	Lock(number int64, patience time.Duration) (unlock func(), err error)
-}
-
-// Medium is a partition that can be locked.
-type Medium interface {
-	blockdev.Device
-	Locker
-}
-
 // Env is an open state partition.
 type Env struct {
 	// Loader is true if the bootloader loads kernels from the slots, so that its hint must follow the state.
@@ -40,7 +29,7 @@ type Env struct {
 	// Program signs the entries of the audit log.
 	Program string
 
-	locker Locker
+	locker blockdev.Locker
 	store  bootenv.Store
 	// medium has all areas but the state's own. On an adopted board it may be missing, or be on the data partition.
 	medium    blockdev.Device
@@ -54,8 +43,8 @@ type Env struct {
 }
 
 // New wraps a state partition.
-func New(medium Medium) *Env {
-	return &Env{locker: medium, medium: medium, store: bootenv.NewRawStore(medium)}
+func New(medium blockdev.Device, locker blockdev.Locker) *Env {
+	return &Env{locker: locker, medium: medium, store: bootenv.NewRawStore(medium)}
 }
 
 // Close closes the files that Open opened.

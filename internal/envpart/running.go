@@ -37,7 +37,7 @@ func (r Running) Open(flags int) (*Env, error) {
 	if err != nil {
 		return nil, err
 	}
-	e := New(file)
+	e := New(file, file)
 	if r.Board.IsAdopted() {
 		e = r.adopted(file, files).Open()
 	}
@@ -52,7 +52,7 @@ func (r Running) node(path string) string {
 	return path
 }
 
-func (r Running) adopted(lock Locker, files *openFiles) Adopted {
+func (r Running) adopted(lock blockdev.Locker, files *openFiles) Adopted {
 	a := Adopted{Config: config.Config{Board: r.Board, Policy: config.Policy{Tries: r.Tries}, FwEnv: r.Devices.FwEnv}, Locker: lock}
 	a.OpenCopy = func(l fwenv.Location) (blockdev.Device, error) {
 		device, err := files.open(r.node(l.Path))
@@ -89,7 +89,7 @@ func (b bootArea) WriteAt(p []byte, off int64) (int, error) {
 
 // withTools keeps fw_setenv out too while the state is locked, or one of the two changes would be lost.
 type withTools struct {
-	Locker
+	blockdev.Locker
 	path string
 }
 

@@ -94,8 +94,23 @@ func readMBR(disk blockdev.Device, sectorSize int64) (partitions []Partition, is
 
 // Disk is an open disk or image, with its table.
 type Disk struct {
-	*blockdev.File
+	blockdev.Lockable
+	Path  string
 	Table []Partition
+}
+
+// OpenDisk opens a disk with the given os.O_ flags, and reads its table.
+func OpenDisk(path string, flags int) (disk Disk, release func() error, err error) {
+	file, err := blockdev.Open(path, flags)
+	if err != nil {
+		return Disk{}, nil, err
+	}
+	table, err := Read(file, file.SectorSize())
+	if err != nil {
+		_ = file.Close()
+		return Disk{}, nil, fmt.Errorf("%s: %w: use a whole disk, such as one made by `twinboot image`", path, err)
+	}
+	return Disk{file, path, table}, file.Close, nil
 }
 
 // ErrNoPartition means that a disk lacks a partition.
@@ -110,7 +125,7 @@ func (d Disk) Find(ref string) (Partition, bool) {
 }
 
 // Open returns a window on a partition.
-func (d Disk) Open(ref string) (*blockdev.File, error) {
+func (d Disk) Open(ref string) (blockdev.Device, error) {
 	p, found := d.Find(ref)
 	if !found {
 		var names []string
@@ -119,9 +134,8 @@ func (d Disk) Open(ref string) (*blockdev.File, error) {
 		}
 		return nil, fmt.Errorf("it has %w %q, only %s", ErrNoPartition, ref, strings.Join(names, ", "))
 	}
-	part, err := d.Part(p.Start, p.Size)
-	if err != nil {
-		return nil, fmt.Errorf("partition %q: the disk is cut short: %w", ref, err)
+	if p.Start < 0 || p.Size < 0 || p.Size > d.Size()-p.Start {
+		return nil, fmt.Errorf("partition %q: the disk is cut short, at %d bytes", ref, d.Size())
 	}
-	return part, nil
+	return blockdev.Window(d, p.Start, p.Size), nil
 }

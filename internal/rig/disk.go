@@ -4,31 +4,33 @@ import (
 	"bytes"
 	"encoding/binary"
 	"os"
-	"slices"
 
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/parttable"
 )
 
+func (d *Device) openDisk() parttable.Disk {
+	d.t.Helper()
+	disk, release, err := parttable.OpenDisk(d.Path("disk.img"), os.O_RDWR)
+	check(d.t, err)
+	d.t.Cleanup(func() { _ = release() })
+	return disk
+}
+
 // Locate finds a partition of the device's disk, by name or number.
 func (d *Device) Locate(ref string) parttable.Partition {
 	d.t.Helper()
-	disk, err := blockdev.Open(d.Path("disk.img"), os.O_RDONLY)
-	check(d.t, err)
-	defer disk.Close()
-	table, err := parttable.Read(disk, 0)
-	check(d.t, err)
-	return table[slices.IndexFunc(table, func(p parttable.Partition) bool { return p.Is(ref) })]
+	p, found := d.openDisk().Find(ref)
+	if !found {
+		d.t.Fatalf("the disk has no partition %s", ref)
+	}
+	return p
 }
 
 // Partition opens a partition.
-func (d *Device) Partition(ref string) *blockdev.File {
+func (d *Device) Partition(ref string) blockdev.Device {
 	d.t.Helper()
-	disk, err := blockdev.Open(d.Path("disk.img"), os.O_RDWR)
-	check(d.t, err)
-	d.t.Cleanup(func() { _ = disk.Close() })
-	entry := d.Locate(ref)
-	part, err := disk.Part(entry.Start, entry.Size)
+	part, err := d.openDisk().Open(ref)
 	check(d.t, err)
 	return part
 }

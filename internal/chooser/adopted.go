@@ -1,10 +1,9 @@
-package initramfs
+package chooser
 
 import (
 	"cmp"
 	"crypto/sha256"
 	"fmt"
-	"os"
 	"strings"
 
 	"github.com/twinboot/twinboot/bootenv"
@@ -16,19 +15,19 @@ import (
 )
 
 // namedSlot returns the slot that the board's own bootloader says it has chosen, if it does.
-func (b *boot) namedSlot() bootenv.Slot {
-	name, _ := b.cmdline.value(b.conf.SlotWord())
-	if slot := bootenv.Slot(strings.ToUpper(name)); slot.Valid() && b.conf.SlotWord() != "" {
+func (b *Boot) namedSlot() bootenv.Slot {
+	name, _ := b.Word(b.Config.SlotWord())
+	if slot := bootenv.Slot(strings.ToUpper(name)); slot.Valid() && b.Config.SlotWord() != "" {
 		return slot
 	}
 	return ""
 }
 
 // rootSlot returns the slot that root= names, which is all that some bootloaders say.
-func (b *boot) rootSlot() bootenv.Slot {
-	root, _ := b.cmdline.value("root")
+func (b *Boot) rootSlot() bootenv.Slot {
+	root, _ := b.Word("root")
 	for _, name := range []bootenv.Slot{bootenv.A, bootenv.B} {
-		if root == b.slotDevice(name) || root == "PARTLABEL="+string(b.conf.Partitions.Slot(name)) {
+		if root == b.Node(name) || root == "PARTLABEL="+string(b.Config.Partitions.Slot(name)) {
 			return name
 		}
 	}
@@ -36,8 +35,8 @@ func (b *boot) rootSlot() bootenv.Slot {
 }
 
 // loadedSlot returns the slot that an adopted board's bootloader has taken, or that its variables lead to.
-func (b *boot) loadedSlot() bootenv.Slot {
-	fresh := b.state.Afresh()
+func (b *Boot) loadedSlot() bootenv.Slot {
+	fresh := b.State.Afresh()
 	if fresh.Pending != "" && (fresh.Tries > 0 || fresh.Counted()) {
 		return cmp.Or(b.namedSlot(), fresh.Pending)
 	}
@@ -54,17 +53,18 @@ type finding struct {
 	print string
 }
 
-func (b *boot) survey(name bootenv.Slot) (f finding) {
-	partition, err := blockdev.Open(b.slotDevice(name), os.O_RDONLY)
-	if err != nil {
-		return f
-	}
-	defer partition.Close()
+func (b *Boot) survey(name bootenv.Slot) (f finding) {
 	var start [superblock.Size]byte
-	if _, err := partition.ReadAt(start[:], 0); err != nil || superblock.Parse(&start).Type == "" {
+	var t trailer.Trailer
+	err := b.withSlot(name, func(device blockdev.Device) (err error) {
+		if _, err = device.ReadAt(start[:], 0); err == nil {
+			t, err = trailer.Read(device)
+		}
+		return err
+	})
+	if superblock.Parse(&start).Type == "" {
 		return f
 	}
-	t, err := trailer.Read(b.env.WithTrailer(name, partition))
 	if head, headErr := t.Manifest(); headErr == nil {
 		f.image, f.floor = t.Image(head), t.Floor
 	} else if f.foreign = err != nil; !f.foreign {
@@ -76,17 +76,17 @@ func (b *boot) survey(name bootenv.Slot) (f finding) {
 
 // adopted returns the state of an adopted board with what its slots tell. It starts afresh if twinboot has
 // never stored one, or if the old updater has been back, and rewritten the slot that is about to boot.
-func (b *boot) adopted(loaded bootenv.Slot) (s bootenv.State, fresh bool) {
+func (b *Boot) adopted(loaded bootenv.Slot) (s bootenv.State, fresh bool) {
 	found := map[bootenv.Slot]finding{bootenv.A: b.survey(bootenv.A), bootenv.B: b.survey(bootenv.B)}
 	isStale := func(name bootenv.Slot) bool {
-		was := b.state.Slot(name).Print
+		was := b.State.Slot(name).Print
 		return was != "" && found[name].print != "" && was != found[name].print
 	}
-	if s, fresh = b.state, b.state.Generation == 0 || isStale(loaded); fresh {
+	if s, fresh = b.State, b.State.Generation == 0 || isStale(loaded); fresh {
 		s = s.Afresh()
 	}
 	for name, slot := range map[bootenv.Slot]*bootenv.SlotState{bootenv.A: &s.A, bootenv.B: &s.B} {
-		switch known, isIdle := b.state.Slot(name), name != s.Active && name != s.Pending; {
+		switch known, isIdle := b.State.Slot(name), name != s.Active && name != s.Pending; {
 		case !fresh:
 		case isIdle && known.Print != "" && !isStale(name):
 			*slot = known
@@ -99,8 +99,8 @@ func (b *boot) adopted(loaded bootenv.Slot) (s bootenv.State, fresh bool) {
 			slot.Print = found[name].print
 		}
 	}
-	if fresh && b.conf.Contract == config.ContractRAUC && s.Pending == "" {
-		s = onTrial(s, loaded, b.conf.Tries)
+	if fresh && b.Config.Contract == config.ContractRAUC && s.Pending == "" {
+		s = onTrial(s, loaded, b.Config.Tries)
 	}
 	return s, fresh
 }
@@ -122,8 +122,8 @@ func onTrial(s bootenv.State, loaded bootenv.Slot, tries int) bootenv.State {
 	return s
 }
 
-// chooseAdopted is chooseSlot on a board whose own bootloader may have chosen, and counted.
-func (b *boot) chooseAdopted() (*slot, error) {
+// chooseAdopted is Choose on a board whose own bootloader may have chosen, and counted.
+func (b *Boot) chooseAdopted() (*Slot, error) {
 	loaded, named := b.loadedSlot(), b.namedSlot() != ""
 	state, fresh := b.adopted(loaded)
 	isExpected := func(s bootenv.State) bool { return loaded == s.Pending || loaded == s.Active }
@@ -137,13 +137,9 @@ func (b *boot) chooseAdopted() (*slot, error) {
 	}
 	s, err := b.openOrFallBack(name)
 	// The bootloader may have loaded that slot's kernel, so it chooses again, if it can be told to.
-	if ownKernel := named || b.conf.Kernel == config.KernelLoader; err == nil && ownKernel && isExpected(state) && !isExpected(b.state) && !b.unstored {
-		if s.close(); b.conf.Partitions.Env == "" && b.conf.Partitions.Data != "" && !b.state.Reset.Underway() {
-			// The entries for the audit log are waiting for that.
-			b.info.HasData = b.mountData() != ""
-			b.keepRecords()
-		}
-		return nil, fmt.Errorf("the bootloader chose slot %s, and will now choose %s", loaded, s.name)
+	if ownKernel := named || b.Config.Kernel == config.KernelLoader; err == nil && ownKernel && isExpected(state) && !isExpected(b.State) && !b.unstored {
+		b.Unmount()
+		return nil, fmt.Errorf("the bootloader chose slot %s, and will now choose %s", loaded, s.Name)
 	}
 	return s, err
 }

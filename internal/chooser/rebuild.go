@@ -1,10 +1,9 @@
-package initramfs
+package chooser
 
 import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 
 	"github.com/twinboot/twinboot/bootenv"
@@ -15,8 +14,8 @@ import (
 
 // rebuildState makes a state from the slots that verify whole. Of two, the older
 // was confirmed, or it could not have installed the newer, which goes on trial.
-func (b *boot) rebuildState(cause error) error {
-	logf(levelWarning, "%v: verifying the slots", cause)
+func (b *Boot) rebuildState(cause error) error {
+	b.Warn("%v: verifying the slots", cause)
 	whole, err := b.findSurvivors(!errors.Is(cause, bootenv.ErrNoState))
 	if err != nil {
 		return fmt.Errorf("the boot state is lost, and no slot verifies: %w", err)
@@ -26,18 +25,18 @@ func (b *boot) rebuildState(cause error) error {
 	state := bootenv.Factory(oldest.name, oldest.image).RaiseFloor(newest.Floor)
 	state.Generation = newest.Generation + 1
 	if filled, err := state.Fill(newest.name, newest.image); err == nil {
-		if state, err = filled.Arm(newest.name, b.conf.Tries); err != nil {
+		if state, err = filled.Arm(newest.name, b.Config.Tries); err != nil {
 			state = filled
 		}
 	}
-	b.state = state.Record(oldest.name, bootenv.Cause{Code: "state-lost", Reason: "the boot state was lost, and has been rebuilt from the slots: " + cause.Error()})
+	b.State = state.Record(oldest.name, bootenv.Cause{Code: "state-lost", Reason: "the boot state was lost, and has been rebuilt from the slots: " + cause.Error()})
 	// A state that could not be read may be sound, and is not overwritten for a passing fault.
 	if errors.Is(cause, bootenv.ErrNoState) {
-		cause = b.env.Replace(b.state)
+		cause = b.Env.Replace(b.State)
 	}
-	b.env.Log(audit.Changes(bootenv.State{}, b.state)...)
+	b.Env.Log(audit.Changes(bootenv.State{}, b.State)...)
 	if b.unstored = cause != nil; b.unstored {
-		b.note("cannot store the rebuilt boot state: %v", cause)
+		b.Note("cannot store the rebuilt boot state: %v", cause)
 	}
 	return nil
 }
@@ -51,7 +50,7 @@ type survivor struct {
 }
 
 // findSurvivors returns at least one slot, or says why it cannot.
-func (b *boot) findSurvivors(unwritable bool) (whole []survivor, problems error) {
+func (b *Boot) findSurvivors(unwritable bool) (whole []survivor, problems error) {
 	var unsigned []survivor
 	for _, name := range []bootenv.Slot{bootenv.A, bootenv.B} {
 		switch s, err := b.verifyWhole(name); {
@@ -64,10 +63,10 @@ func (b *boot) findSurvivors(unwritable bool) (whole []survivor, problems error)
 		}
 	}
 	// Installed by hash alone, these are as good as any slot is on an ordinary boot without verity.
-	if len(whole) == 0 && !b.conf.Verity {
+	if len(whole) == 0 && !b.Config.Verity {
 		whole = unsigned
 	}
-	if b.conf.IsAdopted() {
+	if b.Config.IsAdopted() {
 		whole = b.withForeign(whole, unwritable)
 	}
 	if len(whole) == 0 {
@@ -77,7 +76,7 @@ func (b *boot) findSurvivors(unwritable bool) (whole []survivor, problems error)
 }
 
 // withForeign adds a slot that another updater installed. That cannot be verified, but is older than any of twinboot's.
-func (b *boot) withForeign(whole []survivor, unwritable bool) []survivor {
+func (b *Boot) withForeign(whole []survivor, unwritable bool) []survivor {
 	loaded, verified := cmp.Or(b.namedSlot(), b.rootSlot()), len(whole)
 	first := cmp.Or(loaded, bootenv.A)
 	for _, name := range []bootenv.Slot{first, first.Other()} {
@@ -92,22 +91,17 @@ func (b *boot) withForeign(whole []survivor, unwritable bool) []survivor {
 	return whole
 }
 
-func (b *boot) verifyWhole(name bootenv.Slot) (s survivor, err error) {
-	partition, err := blockdev.Open(b.slotDevice(name), os.O_RDONLY)
-	if err != nil {
-		return s, err
-	}
-	defer partition.Close()
-	device := b.env.WithTrailer(name, partition)
-	if s.Trailer, err = trailer.Read(device); err != nil {
-		return s, err
-	}
-	head, err := s.Manifest()
-	if err != nil {
+func (b *Boot) verifyWhole(name bootenv.Slot) (s survivor, err error) {
+	err = b.withSlot(name, func(device blockdev.Device) (err error) {
+		s.Trailer, err = trailer.Read(device)
+		return err
+	})
+	head, headErr := s.Manifest()
+	if err := cmp.Or(err, headErr); err != nil {
 		return s, err
 	}
 	// init has no RSA, so for a Strux bundle it takes the installer's word.
-	_, distrust := s.Trusted(b.conf.Compatible, b.conf.Keys.Set)
-	s.name, s.image, s.signed = name, s.Image(head), distrust == nil || s.StruxHash != "" && !b.conf.Verity
-	return s, b.checkGroup(name, device, s.Trailer, head)
+	_, distrust := s.Trusted(b.Config.Compatible, b.Config.Keys.Set)
+	s.name, s.image, s.signed = name, s.Image(head), distrust == nil || s.StruxHash != "" && !b.Config.Verity
+	return s, b.Verify(&Slot{Name: name, Trailer: s.Trailer, Head: head})
 }

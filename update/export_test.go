@@ -1,0 +1,16 @@
+package update
+
+import (
+	"os"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/bootinfo"
+	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/parttable"
+)
+
+// OpenBooted opens a disk that is no file, as if it had been booted from a slot.
+func OpenBooted(disk parttable.Disk, conf config.Config, booted bootenv.Slot) (*Device, error) {
+	d := &Device{baked: conf, disk: disk, boot: bootinfo.Info{Slot: booted}}
+	return d, d.openPartitions(os.O_RDWR)
+}

@@ -1,0 +1,262 @@
+package update_test
+
+import (
+	"bytes"
+	"cmp"
+	"crypto"
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/images/disk"
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/blockdev"
+	"github.com/twinboot/twinboot/internal/bootinfo"
+	"github.com/twinboot/twinboot/internal/chooser"
+	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/envpart"
+	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/mkext4"
+	"github.com/twinboot/twinboot/internal/parttable"
+	"github.com/twinboot/twinboot/internal/powercut"
+	"github.com/twinboot/twinboot/internal/reset"
+	"github.com/twinboot/twinboot/internal/strux"
+	"github.com/twinboot/twinboot/internal/testkit"
+	"github.com/twinboot/twinboot/uboot"
+	"github.com/twinboot/twinboot/update"
+)
+
+const (
+	slotSize = 256 << 10
+	// Where the stand-ins for a user's file, and for one that a reset keeps, lie on the data partition.
+	userFileAt, keptFileAt = 7 << 20, 7<<20 + 4096
+	userFile, keptFile     = "the user's file", "the device's key"
+)
+
+// A board is a kind of device, with three releases.
+type board struct {
+	t    *testing.T
+	conf config.Config
+	// script stands in for a bootloader that chooses. It changes the environment, and returns its slot.
+	script  func(vars map[string]string) bootenv.Slot
+	images  map[string]map[string][]byte
+	bundles map[string][]byte
+	// factory has release 1 in slot A, on a card that is larger than its image.
+	factory *powercut.Disk
+}
+
+func newBoard(t *testing.T, settings, variables string, script func(map[string]string) bootenv.Slot) *board {
+	b, dir := &board{t: t, script: script, images: map[string]map[string][]byte{}, bundles: map[string][]byte{}}, t.TempDir()
+	isStrux, path := strings.Contains(settings, "strux"), func(name string) string { return filepath.Join(dir, name) }
+	public, private := testkit.Key("power cuts")
+	ring := keys.Ring{Set: keys.Set{public}}
+	var rsaKey *rsa.PrivateKey
+	if isStrux {
+		rsaKey, _ = rsa.GenerateKey(rand.Reader, keys.LeastRSABits)
+		der, _ := x509.MarshalPKIXPublicKey(rsaKey.Public())
+		ring.Strux = [][]byte{der}
+	}
+	testkit.WriteFile(t, path("keys.pub"), ring.PEM())
+	const common = "compatible = \"cut\"\nkeys = [\"keys.pub\"]\ntries = 2\nreset.keep = [\"/data/key\"]\n"
+	testkit.WriteFile(t, path("fw_env.config"), "/dev/mmcblk0p2 0 0x1000\n/dev/mmcblk0p2 0x1000 0x1000\n")
+	var err error
+	b.conf, err = config.Load(testkit.WriteFile(t, path("twinboot.toml"), common+settings))
+	testkit.Check(t, err)
+
+	for i, version := range []string{"1", "2", "3"} {
+		// The files between are the same in each, so an install takes several writes.
+		for n := range 5 {
+			testkit.WriteFile(t, path(fmt.Sprint("root/", n)), testkit.Random(byte(n+(1-n%2)*10*i), 4096+n%2*16384))
+		}
+		testkit.WriteFile(t, path("root/boot/twinboot/kernel"), "k")
+		testkit.WriteFile(t, path("root/boot/twinboot/initramfs"), "i")
+		testkit.Run(t, "mke2fs", "-qFt", "ext4", "-N", "32", "-O", "^has_journal,^resize_inode", "-d", path("root"), path("root.img"), "160K")
+		b.images[version] = map[string][]byte{manifest.RootName: testkit.ReadFile(t, path("root.img"))}
+		options := bundle.WriteOptions{Release: manifest.Manifest{Compatible: "cut", Version: version}, Image: section(b.images[version][manifest.RootName]), Signers: []crypto.Signer{private}, Quick: true}
+		for _, name := range b.conf.Members() {
+			b.images[version][name] = testkit.Random(byte(100+i), 8192)
+			options.More = append(options.More, bundle.Source{Name: name, Image: section(b.images[version][name])})
+		}
+		var out bytes.Buffer
+		if isStrux {
+			testkit.Check(t, strux.Write(t.Context(), &out, strux.Release{BSP: "cut", Version: version, Image: options.Image, Key: rsaKey}))
+		} else {
+			testkit.Check(t, bundle.Write(t.Context(), &out, options))
+		}
+		b.bundles[version] = out.Bytes()
+	}
+
+	// A board with U-Boot's environment has twinboot's own layout here, with that in place of the state.
+	if b.conf.SharesEnvironment() {
+		testkit.WriteFile(t, path("twinboot.toml"), common)
+	}
+	kernel := testkit.WriteFile(t, path("kernel"), "kernel")
+	testkit.Check(t, disk.Build(t.Context(), path("disk.img"), disk.Options{
+		Config: path("twinboot.toml"), Bundle: testkit.WriteFile(t, path("1.twb"), b.bundles["1"]), Kernel: kernel, Initramfs: kernel, Arch: "arm64",
+		SlotSize: slotSize, DataSize: mkext4.MinSize, SectorSize: 512,
+	}))
+	image := testkit.ReadFile(t, path("disk.img"))
+	b.factory = powercut.Load(image, int64(len(image))+1<<20)
+	if b.conf.SharesEnvironment() {
+		testkit.Run(t, "mkenvimage", "-r", "-s", "0x1000", "-o", path("env.bin"), testkit.WriteFile(t, path("env.txt"), variables))
+		_, err = b.open(b.factory, "2").WriteAt(bytes.Repeat(testkit.ReadFile(t, path("env.bin")), 2), 0)
+		testkit.Check(t, err)
+	}
+	data := b.open(b.factory, b.conf.Partitions.Data)
+	testkit.Check(t, errors.Join(blockdev.WriteChecked(data, []byte(userFile), userFileAt), blockdev.WriteChecked(data, []byte(keptFile), keptFileAt)))
+	return b
+}
+
+func section(data []byte) *io.SectionReader {
+	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
+}
+
+func table(d *powercut.Disk) parttable.Disk {
+	partitions, _ := parttable.Read(d, 512)
+	return parttable.Disk{Lockable: d, Table: partitions}
+}
+
+func (b *board) open(d *powercut.Disk, ref config.Partition) blockdev.Device {
+	partition, err := table(d).Open(string(ref))
+	if err != nil {
+		panic(err)
+	}
+	return partition
+}
+
+func read(device blockdev.Device, offset int64, size int) []byte {
+	content := make([]byte, size)
+	_, _ = device.ReadAt(content, offset)
+	return content
+}
+
+// holds returns the release that a slot group equals byte for byte, or "". It asks none of twinboot's code.
+func (b *board) holds(d *powercut.Disk, slot bootenv.Slot) string {
+	for version, images := range b.images {
+		whole := true
+		for name, image := range images {
+			stored := read(b.open(d, cmp.Or(b.conf.Slots[name].Slot(slot), b.conf.Partitions.Slot(slot))), 0, len(image))
+			if label := b.conf.Label(slot); label != "" {
+				whole = bytes.HasPrefix(stored[0x478:], []byte(label))
+				copy(stored[0x478:0x488], image[0x478:])
+				copy(stored[0x7fc:0x800], image[0x7fc:])
+			}
+			whole = whole && bytes.Equal(stored, image)
+		}
+		if whole {
+			return version
+		}
+	}
+	return ""
+}
+
+// A machine has a kernel that mounts anything, so that nothing but the decision keeps a damaged slot from booting.
+type machine struct {
+	*board
+	disk  *powercut.Disk
+	words map[string]string
+}
+
+func (m machine) Word(name string) (string, bool)                 { return m.words[name], m.words[name] != "" }
+func (m machine) Mount(*chooser.Slot, bool) (bootenv.Cause, bool) { return bootenv.Cause{}, true }
+func (m machine) Unmount()                                        {}
+func (m machine) Progress()                                       {}
+func (m machine) Alert(string, ...any)                            {}
+func (m machine) Warn(string, ...any)                             {}
+func (m machine) Note(string, ...any)                             {}
+
+func (m machine) OpenNode(node string) (blockdev.Device, func(), error) {
+	return m.open(m.disk, config.Partition(node)), func() {}, nil
+}
+
+// These stand in for the mounted file system in a reset.
+
+func (m machine) Gather([]string) ([]byte, bool, error) {
+	return read(m.open(m.disk, m.conf.Partitions.Data), keptFileAt, len(keptFile)), false, nil
+}
+
+func (m machine) Open() (blockdev.Device, func() error, error) {
+	return m.open(m.disk, m.conf.Partitions.Data), func() error { return nil }, nil
+}
+
+func (m machine) Restore(kept []byte) error {
+	return blockdev.WriteChecked(m.open(m.disk, m.conf.Partitions.Data), kept, keptFileAt)
+}
+
+// runLoader does what the board's bootloader does, and returns the slot that it loads a kernel from, if any.
+func (m machine) runLoader(env *envpart.Env) (bootenv.Slot, error) {
+	if m.script == nil {
+		if hint := env.Hint(); m.conf.HasLoaderMarks() && hint.Valid() {
+			return hint, nil
+		}
+		return "", nil
+	}
+	partition := m.open(m.disk, "2")
+	current, err := uboot.ParseEnvCopy(read(partition, 0, 0x1000))
+	spare := int64(0x1000)
+	if second, secondErr := uboot.ParseEnvCopy(read(partition, spare, 0x1000)); secondErr == nil && (err != nil || second.Supersedes(current)) {
+		current, spare, err = second, 0, nil
+	}
+	if err != nil {
+		return "", errors.New("U-Boot has no environment")
+	}
+	loaded := m.script(current.Vars)
+	m.words["rauc.slot"] = string(loaded)
+	current.Counter++
+	raw, _ := current.Marshal(0x1000)
+	return loaded, blockdev.WriteChecked(partition, raw, spare)
+}
+
+// boot runs init's own code, but for the mounts, and fails unless all that it relies on is whole.
+func (b *board) boot(d *powercut.Disk) (*update.Device, string, error) {
+	if _, err := parttable.Repair(d, 512); err != nil {
+		return nil, "", err
+	}
+	m, disk, parts := machine{b, d, map[string]string{}}, table(d), b.conf.Partitions
+	boot := &chooser.Boot{Machine: m, Config: b.conf, Devices: bootinfo.Devices{A: string(parts.A), B: string(parts.B), Members: map[string]bootinfo.Pair{}}}
+	for name, member := range b.conf.Slots {
+		boot.Devices.Members[name] = bootinfo.Pair{A: string(member.A), B: string(member.B)}
+	}
+	var err error
+	if boot.Env, err = envpart.OpenDisk(disk, b.conf, os.O_RDWR); err != nil {
+		return nil, "", err
+	}
+	if loaded, err := m.runLoader(boot.Env); err != nil || loaded != "" && b.holds(d, loaded) == "" {
+		return nil, "", cmp.Or(err, fmt.Errorf("the bootloader takes its kernel from slot %s, which is not whole", loaded))
+	}
+	if err := boot.Load(); err != nil {
+		return nil, "", err
+	}
+	slot, err := boot.Choose()
+	if err != nil {
+		return nil, "", err
+	}
+	for _, name := range []bootenv.Slot{bootenv.A, bootenv.B} {
+		if known := boot.State.Slot(name); (known.Status != bootenv.Empty || name == slot.Name) && (b.holds(d, name) == "" || b.holds(d, name) != cmp.Or(known.Version, "1")) {
+			return nil, "", fmt.Errorf("slot %s boots, and slot %s is %s with %q, but holds %q", slot.Name, name, known.Status, known.Version, b.holds(d, name))
+		}
+	}
+	if code := boot.State.LastFailure.Code; code == "state-lost" || code == "damaged" {
+		return nil, "", fmt.Errorf("init had to fall back on the trailers: %s", boot.State.LastFailure.Reason)
+	}
+	data, _ := disk.Find(string(parts.Data))
+	if _, err := parttable.Grow(d, 512, data); err != nil {
+		return nil, "", err
+	}
+	if boot.State.Reset.Underway() {
+		if done, err := reset.Run(boot, slot.Name, m); !done {
+			return nil, "", fmt.Errorf("the reset is not done: %w", err)
+		}
+	}
+	device, err := update.OpenBooted(table(d), b.conf, slot.Name)
+	return device, b.holds(d, slot.Name), err
+}

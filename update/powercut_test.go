@@ -1,0 +1,201 @@
+package update_test
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/mkext4"
+	"github.com/twinboot/twinboot/internal/powercut"
+	"github.com/twinboot/twinboot/internal/superblock"
+	"github.com/twinboot/twinboot/internal/testkit"
+	"github.com/twinboot/twinboot/update"
+)
+
+var tears = flag.Int("tears", 3, "at most this many places at which each write is torn")
+
+var boards = map[string]func(*testing.T) *board{
+	"own partition": func(t *testing.T) *board {
+		return newBoard(t, "verity = true\nkernel = \"loader\"\nslots.appfs = {a = \"app-a\", b = \"app-b\"}\n", "", nil)
+	},
+	"strux": func(t *testing.T) *board {
+		return newBoard(t, "contract = \"strux\"\npartitions.data = \"data\"\n", "", nil)
+	},
+	"uboot": func(t *testing.T) *board { return sharedBoard(t, "uboot", "twinboot_active=A\n", nil) },
+	"rauc": func(t *testing.T) *board {
+		return sharedBoard(t, "rauc", "BOOT_ORDER=A\n", testkit.RAUCScript[bootenv.Slot])
+	},
+	"bootcount": func(t *testing.T) *board {
+		return sharedBoard(t, "bootcount", "boot_slot=A\n", testkit.BootcountScript[bootenv.Slot](true))
+	},
+}
+
+func sharedBoard(t *testing.T, contract, variables string, script func(map[string]string) bootenv.Slot) *board {
+	return newBoard(t, fmt.Sprintf("contract = %q\nfw_env_config = \"fw_env.config\"\npartitions.env = 1\n", contract), variables, script)
+}
+
+// A step is one operation in the life of a device.
+type step struct {
+	name string
+	// act runs on the booted device. If it is nil, the step is the boot itself.
+	act func(*board, *update.Device) error
+	// mayBoot lists the releases that may boot after a cut, and ends is the one that does once the step has returned.
+	mayBoot, ends string
+}
+
+func install(version string) func(*board, *update.Device) error {
+	return func(b *board, d *update.Device) error {
+		if status, err := d.Status(); err != nil || status.Slots[status.Booted].Version == version {
+			return err
+		}
+		_, err := d.Install(b.t.Context(), bytes.NewReader(b.bundles[version]), update.InstallOptions{})
+		return err
+	}
+}
+
+func mark(how func(*update.Device, context.Context, update.Target) (bootenv.Slot, error), target update.Target) func(*board, *update.Device) error {
+	return func(b *board, d *update.Device) error {
+		_, err := how(d, b.t.Context(), target)
+		return err
+	}
+}
+
+// life follows a device through every operation. tries is 2.
+var life = []step{
+	{name: "first boot, with growth", mayBoot: "1", ends: "1"},
+	{name: "install", act: install("2"), mayBoot: "12", ends: "2"},
+	{name: "try", mayBoot: "2", ends: "2"},
+	{name: "confirm", act: mark((*update.Device).MarkGood, "B"), mayBoot: "2", ends: "2"},
+	{name: "install over the spare", act: install("3"), mayBoot: "23", ends: "3"},
+	{name: "try again", mayBoot: "3", ends: "3"},
+	{name: "last try", mayBoot: "23", ends: "2"},
+	{name: "roll back", mayBoot: "2", ends: "2"},
+	{name: "arm", act: mark((*update.Device).MarkActive, "A"), mayBoot: "23", ends: "3"},
+	{name: "mark bad", act: mark((*update.Device).MarkBad, "A"), mayBoot: "23", ends: "2"},
+	{name: "ask for a reset", act: func(b *board, d *update.Device) error {
+		_, err := d.Reset(b.t.Context())
+		return err
+	}, mayBoot: "2", ends: "2"},
+	{name: "reset", mayBoot: "2", ends: "2"},
+}
+
+// live runs the steps, and gives visit the disk before each, with what the step did to it.
+func (b *board) live(visit func(s step, before *powercut.Disk, trace powercut.Trace)) {
+	current, booted := b.factory, bootenv.A
+	for _, s := range life {
+		next, trace := current.Record(func(d *powercut.Disk) {
+			device, err := update.OpenBooted(table(d), b.conf, booted)
+			if s.act != nil {
+				testkit.Check(b.t, cmp.Or(err, s.act(b, device)))
+				return
+			}
+			device, _, err = b.boot(d)
+			testkit.Check(b.t, err)
+			status, _ := device.Status()
+			booted = status.Booted
+		})
+		visit(s, current, trace)
+		current = next
+	}
+}
+
+// judge boots a disk that a cut has left, repeats the step, and boots again.
+func (b *board) judge(s step, cut powercut.Cut) error {
+	device, version, err := b.boot(cut.Disk)
+	switch {
+	case err != nil:
+		return err
+	case !strings.Contains(s.mayBoot, version) || cut.Finished && version != s.ends:
+		return fmt.Errorf("release %s boots", version)
+	case s.act != nil && version != s.ends || s.name == "confirm" || s.name == "ask for a reset":
+		if status, _ := device.Status(); cut.Finished && status.Pending != nil {
+			return errors.New("it is still on trial")
+		}
+		if err := s.act(b, device); err != nil {
+			return fmt.Errorf("repeating it fails: %w", err)
+		}
+		if _, version, err = b.boot(cut.Disk); err != nil || version != s.ends {
+			return fmt.Errorf("after repeating it, release %q boots: %v", version, err) //nolint:errorlint // It may be nil.
+		}
+	}
+	data, _ := table(cut.Disk).Find(string(b.conf.Partitions.Data))
+	partition, wantUserFile := b.open(cut.Disk, b.conf.Partitions.Data), !strings.Contains(s.name, "reset")
+	switch super, _ := superblock.Read(partition); {
+	case data.Size <= mkext4.MinSize || super.Type != superblock.Ext4:
+		return errors.New("the data partition has not grown, or has no file system")
+	case string(read(partition, keptFileAt, len(keptFile))) != keptFile:
+		return errors.New("the file that a reset keeps is lost")
+	case (string(read(partition, userFileAt, len(userFile))) == userFile) != wantUserFile:
+		return fmt.Errorf("want the user's file there: %v", wantUserFile)
+	}
+	return nil
+}
+
+// firstFault judges each cut of a trace, and counts those that pass.
+func (b *board) firstFault(s step, before *powercut.Disk, trace powercut.Trace, tears int) (passed int, _ error) {
+	for cut := range powercut.Cuts(before, trace, tears) {
+		if err := b.judge(s, cut); err != nil {
+			return passed, fmt.Errorf("%s, cut %s: %w", s.name, cut.When, err)
+		}
+		passed++
+	}
+	return passed, nil
+}
+
+func TestPowerCutAtEveryWrite(t *testing.T) {
+	for name, build := range boards {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			b, writes, disks := build(t), 0, 0
+			b.live(func(s step, before *powercut.Disk, trace powercut.Trace) {
+				passed, err := b.firstFault(s, before, trace, *tears)
+				if err != nil || len(trace) == 0 {
+					t.Errorf("%s has %d steps: %v", s.name, len(trace), err)
+				}
+				writes, disks = writes+len(slices.DeleteFunc(trace, isSync)), disks+passed
+			})
+			t.Logf("%d writes, %d different disks", writes, disks)
+		})
+	}
+}
+
+func isSync(op powercut.Op) bool { return op.Data == nil }
+
+// The same judge must fail an install that does the same writes less carefully.
+func TestPowerCutCheckCanFail(t *testing.T) {
+	t.Parallel()
+	b := boards["own partition"](t)
+	b.live(func(s step, before *powercut.Disk, trace powercut.Trace) {
+		if s.name != "install over the spare" {
+			return
+		}
+		state, _ := table(before).Find("twinboot-env")
+		var stateWrites []int
+		for i, op := range trace {
+			if !isSync(op) && (op.Offset == state.Start || op.Offset == state.Start+0x80000) {
+				stateWrites = append(stateWrites, i)
+			}
+		}
+		vacate, arm := stateWrites[0], stateWrites[1]
+		for name, careless := range map[string]powercut.Trace{
+			"arming before the write":     slices.Concat(trace[:vacate+2], trace[arm:arm+2], trace[vacate+2:arm], trace[arm+2:]),
+			"no sync after vacating":      slices.Concat(trace[:vacate+1], slices.DeleteFunc(slices.Clone(trace[vacate+1:vacate+5]), isSync), trace[vacate+5:]),
+			"no sync before arming":       slices.Concat(trace[:vacate+4], slices.DeleteFunc(slices.Clone(trace[vacate+4:arm]), isSync), trace[arm:]),
+			"no sync after arming":        trace[:arm+1],
+			"one state copy, overwritten": slices.Concat(trace[:arm], powercut.Trace{{Offset: trace[vacate].Offset, Data: trace[arm].Data}}, trace[arm+1:]),
+		} {
+			if _, err := b.firstFault(s, before, careless, 1); err == nil {
+				t.Errorf("%s passes", name)
+			} else {
+				t.Logf("%s: %v", name, err)
+			}
+		}
+	})
+}
