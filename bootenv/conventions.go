@@ -136,8 +136,9 @@ func (b bootcountConvention) load(vars map[string]string) (State, error) {
 		c = choice{named.Other(), named, max(limit-count, 0)}
 	}
 	s, stored := storedOrFresh(vars, c.active)
-	if stored && s.Pending != "" && named == s.Active && count > limit {
-		c = choice{active: named} // altbootcmd has switched back, and left the rest.
+	if stored && s.Pending != "" && named == s.Active {
+		// altbootcmd has switched back, whatever else it left. If another updater has armed that slot, its print tells init.
+		c = choice{active: named}
 	}
 	s = s.reconcile(c)
 	s.news.counted = (s.news.counted || !stored && count > 0) && c.pending != "" && count <= limit

@@ -116,3 +116,14 @@ func TestRollbackFitsACrowdedEnvironment(t *testing.T) {
 		t.Errorf("%+v, %v", s, err)
 	}
 }
+
+func TestAltbootcmdThatLeavesTheFlagSetIsARollback(t *testing.T) {
+	b := newBoard(t, BootcountConvention("boot_slot", "A", "B"), func(vars map[string]string) Slot {
+		vars["boot_slot"], vars["bootcount"] = "A", "0"
+		return A
+	}, map[string]string{"boot_slot": "A"})
+	b.install(A, "broken")
+	if _, s := b.boot(); s.Active != A || !s.HasFailed("broken") {
+		t.Errorf("%+v", s)
+	}
+}

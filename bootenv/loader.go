@@ -69,13 +69,16 @@ func (s State) Follow(chosen Slot) State {
 }
 
 // Afresh returns the state that the bootloader's variables alone describe, for a board on which
-// another updater has been at work since twinboot's were stored. Only the floor and the count of writes stay.
+// another updater has been at work since twinboot's were stored. What no updater can outdate stays.
 func (s State) Afresh() State {
 	if s.alone == nil {
 		return s
 	}
 	fresh := *s.alone
-	if fresh.Generation, fresh.Floor = s.Generation, s.Floor; fresh.Pending != "" {
+	if s.Reset.Phase == ResetWiping {
+		fresh.Reset = s.Reset
+	}
+	if fresh.Generation, fresh.Floor, fresh.Failed = s.Generation, s.Floor, s.Failed; fresh.Pending != "" {
 		fresh.slot(fresh.Pending).Armed = s.Generation + 1
 	}
 	return fresh

@@ -24,7 +24,7 @@ func (b *boot) assembleRoot(s *slot) error {
 	if err != nil {
 		logf(levelWarning, "this image's configuration is not used: %v", err)
 	}
-	own.Reset.Keep = slices.Concat(b.Config.Reset.Keep, own.Reset.Keep)
+	own.Reset.Keep = slices.Concat(b.Config.Reset.Keep, own.KeptByReset())
 	b.Config.Policy = own.Policy
 
 	plan := overlay.Plan{

@@ -47,6 +47,7 @@ func (d *Device) components() component.Device {
 	if d.baked.Partitions.Data == "" || d.bootDir != "" && !isMountedWritable("/data") {
 		c.DataErr = errors.New("nothing can be kept on /data: see `twinctl doctor`")
 	}
+	c.Forgetful = d.bootDir != "" && d.baked.Partitions.Env == "" && !d.boot.HasData
 	return c
 }
 
@@ -130,7 +131,7 @@ func (d *Device) changeApp(name, event string, change func(*apps.App) error) (Ap
 	d.env.Log(audit.Entry{Event: event, Outcome: audit.Done, Component: id, Version: was.Version})
 	return describeApp(name, a), d.components().Note(id, func(r component.Record) component.Record {
 		if r.Withdrawn = true; event == audit.Rollback {
-			return r.Fail(was.Version, was.Digest, "it was rolled back")
+			return r.Fail(component.Failure{Version: was.Version, RolledBack: true, Reason: "it was rolled back"})
 		}
 		return r
 	})

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/command"
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/keys"
 	"github.com/twinboot/twinboot/internal/parttable"
@@ -117,6 +118,11 @@ func (e *examination) checkConfiguration() string {
 	for _, ignored := range e.config.Ignored {
 		e.warn("correct it in the next image", "%s", ignored)
 	}
+	for _, name := range slices.Sorted(maps.Keys(e.config.Handlers)) {
+		if err := command.Check(strings.Fields(e.config.Handlers[name].Command)[0]); err != nil && e.root != "" {
+			e.fault("put that program into the next image, or correct handlers."+name, "%v", err)
+		}
+	}
 	health, deadline := e.config.Health, e.config.ConfirmDeadline.Duration
 	switch {
 	case deadline == 0:
@@ -185,7 +191,7 @@ func (e *examination) checkKeys() string {
 	if _, err := e.struxSystem(booted); err != nil {
 		e.fault("correct it in the next image; this one cannot be confirmed", "%v", err)
 	}
-	if _, err := e.identities(""); err != nil && e.bootDir != "" {
+	if _, err := e.identities(""); err != nil && e.root != "" {
 		e.fault("put the device's age key there, or correct identity", "no encrypted bundle can be installed: %v", err)
 	}
 	t := e.readTrailer(booted)

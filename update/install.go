@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/twinboot/twinboot/bootenv"
@@ -56,8 +57,12 @@ type Installed struct {
 	Fetched int64 `json:"fetched"`
 	Reused  int64 `json:"reused"`
 	Written int64 `json:"written"`
-	// Warning is set if the boot state is kept in a way that a power cut could harm.
+	// Warning tells of components that were left out, and of a boot state that is not kept safely.
 	Warning string `json:"warning,omitempty"`
+}
+
+func (i *Installed) warn(message string) {
+	i.Warning = strings.TrimPrefix(i.Warning+"; "+message, "; ")
 }
 
 // Install writes a bundle to the slot that is not booted, and arms it. If source
@@ -270,7 +275,7 @@ func (in *installation) write(ctx context.Context, result *Installed) (err error
 		return s.Arm(result.Slot, result.Tries)
 	})
 	if _, warnings, _ := in.load(); len(warnings) > 0 {
-		result.Warning = warnings[len(warnings)-1]
+		result.warn(strings.Join(warnings, "; "))
 	}
 	return err
 }

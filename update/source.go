@@ -1,16 +1,18 @@
 package update
 
 import (
+	"cmp"
 	"context"
-	"fmt"
+	"errors"
 	"io"
 	"os"
-	"slices"
+	"path/filepath"
 
 	"filippo.io/age"
 
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/internal/agekeys"
+	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/component"
 	"github.com/twinboot/twinboot/internal/fetch"
 	"github.com/twinboot/twinboot/internal/pipeline"
@@ -61,22 +63,31 @@ func (p *ownParcel) admit(ctx context.Context) error {
 	for _, reader := range p.reader.Parts(ctx, p.ranges) {
 		p.parts = append(p.parts, &slotwriter.Delivery{Reader: reader, Remote: remote, Report: p.report})
 	}
-	device := p.Device.components()
-	if p.components = device.Group(p.parts); len(p.components) == 0 {
+	return p.admitComponents()
+}
+
+func (p *ownParcel) admitComponents() error {
+	device, rules := p.Device.components(), component.Rules{AllowDowngrade: p.AllowDowngrade, Force: p.Force, Unattended: p.Unattended, Tries: p.config.Tries}
+	if p.head.Root() != nil {
+		rules.System = p.head.Version
+	}
+	if p.components = device.Group(p.parts, rules); len(p.components) == 0 {
 		return nil
 	}
 	ledger, err := device.Ledger()
 	if err != nil {
 		return err
 	}
+	needed, remark := p.head.Root() != nil, ""
 	for _, c := range p.components {
 		p.release = append(p.release, c.Close)
-		if err := c.Admit(ledger, component.Rules{AllowDowngrade: p.AllowDowngrade, Force: p.Force, Unattended: p.Unattended, Tries: p.config.Tries}); err != nil {
+		if err := c.Admit(ledger); err != nil {
 			return refusal(err)
 		}
+		needed, remark = needed || !c.Skipped, cmp.Or(remark, c.Remark)
 	}
-	if p.head.Root() == nil && !slices.ContainsFunc(p.components, func(c *component.Component) bool { return !c.Installed }) {
-		return refusal(fmt.Errorf("all of version %s is installed already: use --allow-downgrade to install it again", p.head.Version))
+	if !needed {
+		return refusal(errors.New(cmp.Or(remark, "all of version "+p.head.Version+" is installed already: use --allow-downgrade to install it again")))
 	}
 	return nil
 }
@@ -113,17 +124,23 @@ func (p *ownParcel) prepare(ctx context.Context) (err error) {
 }
 
 func (p *ownParcel) write(ctx context.Context, job *slotwriter.Job) error {
+	job.Trailer.NeedsIdentity = p.head.Encryption != nil && p.Identity == ""
 	return p.writeGroup(ctx, job, p.group)
 }
 
 func (p *ownParcel) finish(ctx context.Context, result *Installed) (err error) {
 	writer := &slotwriter.Writer{Begin: func() error { return nil }, Checking: func(done, size int64) { p.report("verifying", done, size) }}
 	for i := 0; i < len(p.components) && err == nil; i++ {
-		switch c := p.components[i]; {
-		case !c.Installed:
+		c, entry := p.components[i], p.entry()
+		entry.Slot, entry.ImageHash, entry.Component, entry.Version = "", "", c.Name, c.Version
+		if c.Remark != "" {
+			entry.Outcome, entry.Reason = audit.Refused, c.Remark
+			p.env.Log(entry)
+			result.warn(c.Remark)
+		}
+		switch {
+		case !c.Skipped:
 			if err = c.Install(ctx, writer); err == nil {
-				entry := p.entry()
-				entry.Slot, entry.ImageHash, entry.Component, entry.Version = "", "", c.Name, c.Version
 				p.env.Log(entry)
 				result.Components++
 			}
@@ -143,11 +160,13 @@ func (d *Device) identities(path string) ([]age.Identity, error) {
 	if path != "" {
 		return agekeys.LoadIdentities(path)
 	}
-	raw, err := d.config.ReadIdentity()
-	if err != nil || d.config.Identity == "" {
-		return nil, err
+	switch path = d.config.Identity; {
+	case path == "":
+		return nil, nil
+	case filepath.IsAbs(path):
+		return agekeys.LoadIdentities(filepath.Join(d.root, path))
 	}
-	return agekeys.ParseIdentities(d.config.Identity, raw)
+	return agekeys.ParseIdentities(path, d.config.CarriedIdentity())
 }
 
 // asFile returns the unread part of a regular file, and nil for a stream.

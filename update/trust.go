@@ -56,8 +56,10 @@ func (d *Device) checkCanUpdate(booted bootenv.Slot) error {
 		}
 	}
 	// Where /data is out of reach, so may the key be, through no fault of the image.
-	if head, _ := d.readTrailer(booted).Manifest(); err == nil && head != nil && head.Encryption != nil && !d.boot.Degraded {
-		_, err = d.identities("")
+	if err == nil && d.readTrailer(booted).NeedsIdentity && !d.boot.Degraded {
+		if _, err = d.identities(""); d.config.Identity == "" {
+			err = errors.New("it came encrypted, and its configuration has no identity")
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("%w: this image could not be updated again, so it stays on trial: %w", bootenv.ErrRefused, err)

@@ -177,13 +177,18 @@ func (o Options) admit(reader anybundle.Bundle, conf config.Config, kernelReleas
 		return err
 	}
 	for _, name := range conf.Members() {
-		if p := reader.Slot(name); p == nil || p.Size > cmp.Or(conf.Slots[name].Size.Bytes, o.SlotSize) {
-			return fmt.Errorf("a new disk needs an image for the slot %q, no larger than its size", name)
+		if p, room := reader.Slot(name), cmp.Or(conf.Slots[name].Size.Bytes, o.SlotSize); p == nil {
+			return fmt.Errorf("a new disk has no running side to copy the slot %q from: use a bundle that has it", name)
+		} else if p.Size > room {
+			return fmt.Errorf("the image of %s is too large: it has %s, and the slot holds %s: raise its size", name, text.Size(p.Size), text.Size(room))
 		}
 	}
+	if last := reader.Payloads[len(reader.Payloads)-1]; last.To != nil {
+		o.warn("a new disk takes only the images of the A/B slots: install the bundle's other payloads on the device")
+	}
 	switch root := reader.Root(); {
-	case reader.Payloads[len(reader.Payloads)-1].To != nil:
-		return errors.New("a new disk takes only the images of the A/B slots: put other payloads into a bundle of their own")
+	case root == nil:
+		return errors.New("the bundle has no root image")
 	case reader.Compatible != conf.Compatible:
 		return fmt.Errorf("the bundle is for %q, and the configuration for %q", reader.Compatible, conf.Compatible)
 	case reader.IsDelta():

@@ -65,6 +65,9 @@ func install(ctx context.Context, job *slotwriter.Job, first anybundle.Bundle, c
 		err = first.Strux.Install(ctx, job, nil, func(int64) {})
 	default:
 		for _, part := range first.Own.Parts(ctx, nil) {
+			if part.Payload().To != nil {
+				break
+			}
 			if err := installImage(ctx, job, &slotwriter.Delivery{Reader: part}, conf, disk); err != nil {
 				return err
 			}

@@ -94,7 +94,7 @@ func (m *Manifest) CheckPayloads() error {
 		case p.Name == RootName || p.Base != nil && (p.To.IsStream() || p.To.Kind == ToSingleSlot):
 			err = errors.New("it cannot have that name, or a base")
 		case components[p.To.Component()] && (p.To.Kind != ToApp || last.Component() != p.To.Component() || last.Version != p.To.Version):
-			err = errors.New("only an application can have several payloads, one after another and of one version")
+			err = errors.New("a component has one payload, or if it is an application, several in a row that have the same version")
 		default:
 			err, last, components[p.To.Component()] = p.To.Check(), p.To, true
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"github.com/u-root/u-root/pkg/cpio"
 
+	"github.com/twinboot/twinboot/internal/agekeys"
 	"github.com/twinboot/twinboot/internal/arch"
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/modplan"
@@ -101,6 +102,11 @@ func collect(o Options) (tree, error) {
 	}
 	if conf.SharesEnvironment() && conf.Partitions.A == config.Default().Partitions.A {
 		o.warn("the configuration has no [partitions], so init looks for twinboot-a and twinboot-b")
+	}
+	if raw := conf.CarriedIdentity(); raw != nil {
+		if _, err := agekeys.ParseIdentities(conf.Identity, raw); err != nil {
+			return nil, err
+		}
 	}
 	if len(conf.FwEnv) == 1 {
 		o.warn("U-Boot's environment has a single copy, which is not safe under power cuts")

@@ -72,7 +72,7 @@ func (s Store) Open(name string) (*App, error) {
 	}
 	raw, err := os.ReadFile(filepath.Join(a.dir, stateFile))
 	if err == nil && json.Unmarshal(raw, a) != nil {
-		err = fmt.Errorf("%s is damaged: delete it, and install the application again", filepath.Join(a.dir, stateFile))
+		err = fmt.Errorf("%s is damaged: delete that file, and install the application again", filepath.Join(a.dir, stateFile))
 	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return a, nil
@@ -183,6 +183,9 @@ func (a *App) switchTo(ctx context.Context, current, previous *Generation) error
 	}
 	if restoreErr := a.Recover(context.WithoutCancel(ctx)); restoreErr != nil {
 		return fmt.Errorf("%w, and going back failed too: %s", err, restoreErr.Error())
+	}
+	if a.Current != nil {
+		return fmt.Errorf("%w; version %s is in use", err, a.Current.Version)
 	}
 	return err
 }

@@ -36,7 +36,7 @@ func (x Index) For(d Device) []Release {
 func (r Release) advances(ledger component.Ledger) (some bool) {
 	for name, offered := range r.Components {
 		order := version.Compare(offered, ledger[name].Version)
-		if order < 0 || ledger[name].HasFailed(offered) {
+		if _, failed := ledger[name].Failure(offered); order < 0 || failed {
 			return false
 		}
 		some = some || order > 0 || ledger[name].Lost

@@ -5,6 +5,7 @@ package chooser
 import (
 	"context"
 	"errors"
+	"maps"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/manifest"
@@ -97,13 +98,16 @@ func (b *Boot) withSlot(name bootenv.Slot, use func(blockdev.Device) error) erro
 	return use(b.Env.WithTrailer(name, partition))
 }
 
-// Verify reads all of a slot group.
+// Verify reads all that init mounts of a slot group. Other members may have been written since, by the system or U-Boot.
 func (b *Boot) Verify(s *Slot) error {
+	board := b.Config.Board
+	board.Slots = maps.Clone(board.Slots)
+	maps.DeleteFunc(board.Slots, func(_ string, m config.Member) bool { return m.Mount == "" })
 	open := func(member string) (blockdev.Device, func(), error) {
 		return b.OpenNode(string(b.Devices.Members[member].Slot(s.Name)))
 	}
 	return b.withSlot(s.Name, func(root blockdev.Device) error {
-		return s.Trailer.CheckGroup(context.Background(), s.Head, trailer.Group{Board: b.Config.Board, Root: root, Open: open}, func(int64) { b.Progress() })
+		return s.Trailer.CheckGroup(context.Background(), s.Head, trailer.Group{Board: board, Root: root, Open: open}, func(int64) { b.Progress() })
 	})
 }
 

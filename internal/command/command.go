@@ -2,6 +2,7 @@
 package command
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -9,7 +10,6 @@ import (
 	"io"
 	"os"
 	"os/exec"
-	"runtime"
 	"strings"
 	"syscall"
 	"time"
@@ -48,18 +48,14 @@ func (c Command) Run(ctx context.Context) error {
 	cmd.Env, cmd.Dir, cmd.Stdout, cmd.Stderr = append(os.Environ(), c.Env...), c.Dir, output, output
 	cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, time.Second
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
-	run := cmd.Run
-	var feedErr error
-	if c.Feed != nil {
-		run = func() (err error) {
-			feedErr, err = c.feed(ctx, cmd)
-			return err
-		}
+	var err error
+	if c.Feed == nil {
+		err = cmd.Run()
+	} else if err = c.feed(ctx, cmd); errors.As(err, new(feedError)) {
+		return errors.Unwrap(err)
 	}
-	switch err := run(); {
-	case feedErr != nil && ctx.Err() == nil:
-		return feedErr
-	case feedErr == nil && (err == nil || errors.Is(err, exec.ErrWaitDelay)):
+	switch {
+	case err == nil || errors.Is(err, exec.ErrWaitDelay):
 		// A program that succeeds may leave a daemon behind.
 		return nil
 	case ctx.Err() != nil:
@@ -71,49 +67,29 @@ func (c Command) Run(ctx context.Context) error {
 	}
 }
 
-// feed returns what went wrong with the input, and what with the program.
-func (c Command) feed(ctx context.Context, cmd *exec.Cmd) (feedErr, err error) {
-	r, w, err := os.Pipe()
+// Check reports why a program cannot be started, as far as its file tells.
+func Check(program string) error {
+	if _, err := exec.LookPath(program); err != nil {
+		return err
+	}
+	file, err := os.Open(program)
 	if err != nil {
-		return err, nil
+		return nil //nolint:nilerr // It may be executable without being readable.
 	}
-	defer w.Close()
-	// If we are killed, the pipe ends. The program goes with us, and not on with half its input.
-	cmd.Stdin, cmd.SysProcAttr.Pdeathsig = r, syscall.SIGKILL
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	if err := errors.Join(cmd.Start(), r.Close()); err != nil {
-		return nil, err
+	defer file.Close()
+	if err := CheckScript(file); err != nil {
+		return fmt.Errorf("%s %w", program, err)
 	}
-	feeding, stop := context.WithCancel(ctx)
-	defer stop()
-	defer context.AfterFunc(feeding, func() { _ = w.SetWriteDeadline(time.Now()) })()
-	exited := make(chan error, 1)
-	go func() {
-		err := cmd.Wait()
-		if exited <- err; err != nil && !errors.Is(err, exec.ErrWaitDelay) {
-			stop()
-		}
-	}()
-	switch feedErr = c.Feed(feeding, patientPipe{w}); {
-	case feedErr == nil:
-		_ = w.Close()
-	case feeding.Err() != nil && ctx.Err() == nil:
-		feedErr = nil // The program has failed, and that is the news.
-	default:
-		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
-	}
-	return feedErr, <-exited
+	return nil
 }
 
-// A patientPipe drops what a program does not want to read. Its exit status says whether that is a fault.
-type patientPipe struct{ file *os.File }
-
-func (p patientPipe) Write(data []byte) (int, error) {
-	if n, err := p.file.Write(data); !errors.Is(err, syscall.EPIPE) {
-		return n, err
+// CheckScript names what the kernel would report as a missing file.
+func CheckScript(content io.Reader) error {
+	line, _ := bufio.NewReader(io.LimitReader(content, 256)).ReadString('\n')
+	if strings.HasPrefix(line, "\ufeff#!") || strings.HasPrefix(line, "#!") && strings.HasSuffix(line, "\r\n") {
+		return errors.New("has a byte-order mark or CRLF line endings: save it as plain UTF-8 with LF")
 	}
-	return len(data), nil
+	return nil
 }
 
 // A tail keeps the end of what is written to it.

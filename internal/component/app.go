@@ -9,6 +9,7 @@ import (
 
 	"github.com/twinboot/twinboot/internal/apps"
 	"github.com/twinboot/twinboot/internal/slotwriter"
+	"github.com/twinboot/twinboot/internal/version"
 )
 
 // An app gets its payloads in a new generation.
@@ -19,16 +20,33 @@ type app struct {
 }
 
 func (c *Component) newApp() (*app, error) {
-	store, err := c.device.Apps()
-	if err != nil {
+	if err := c.device.checkRoot(); err != nil {
 		return nil, err
 	}
+	store, err := c.device.Apps()
+	if err != nil {
+		return nil, obstacle{err}
+	}
 	a, err := store.Open(c.to.Name)
-	return &app{Component: c, App: a}, err
+	if err != nil {
+		return nil, obstacle{err}
+	}
+	return &app{Component: c, App: a}, nil
 }
 
-func (a *app) isPresent() bool { return a.Current != nil && a.Current.Version == a.Version }
-func (a *app) close()          { a.opened.close() }
+func (a *app) isPresent(bool) bool {
+	return a.Current != nil && version.Compare(a.Current.Version, a.Version) == 0
+}
+func (a *app) close() { a.opened.close() }
+
+// check keeps what cannot fit from filling the partition for a while. The files of an archive may yet take more.
+func (a *app) check() error {
+	var size int64
+	for _, part := range a.parts {
+		size += part.Payload().Size
+	}
+	return checkRoom(a.DataDir(), size)
+}
 
 func (a *app) prepare(ctx context.Context) error {
 	for _, part := range a.parts {
@@ -45,7 +63,7 @@ func (a *app) prepare(ctx context.Context) error {
 
 func (a *app) install(ctx context.Context, w *slotwriter.Writer) error {
 	// The power failed between its activation and the ledger. A second generation of it would push the previous one out.
-	if a.Current != nil && a.Current.Digest == a.digest && !a.IsInterrupted() && a.resumed {
+	if a.resumed && a.isPresent(false) && a.Current.Digest == a.digest && !a.IsInterrupted() {
 		return a.Skip(ctx)
 	}
 	next := apps.Generation{Version: a.Version, Digest: a.digest, Activate: a.to.Activate, Deactivate: a.to.Deactivate}
@@ -59,7 +77,7 @@ func (a *app) install(ctx context.Context, w *slotwriter.Writer) error {
 				return err
 			}
 		}
-		return nil
+		return a.noteRun()
 	})
 }
 

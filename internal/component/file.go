@@ -3,6 +3,7 @@ package component
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -15,19 +16,13 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/blockdev"
-	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/internal/exitcode"
 	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/slotwriter"
-	"github.com/twinboot/twinboot/internal/text"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
-
-// offLimits has the places where a file could harm the boot, or would not be a file.
-var offLimits = []string{"/boot", "/dev", "/proc", "/sys", bootinfo.Dir, "/run/initramfs", "/data/" + bootinfo.DataDir, "/strux-data/strux", "/strux-data/boot.scr"}
 
 // A file is written beside its place, under a name that a later attempt finds again, and then renamed.
 type file struct {
@@ -43,14 +38,11 @@ func (c *Component) newFile() (*file, error) {
 	// A link in the file's own place is replaced, and not followed.
 	dir, err := inroot.Dir(c.device.Root).Resolve(path.Dir(c.to.Name))
 	name := path.Join(dir, path.Base(c.to.Name))
-	within := func(dir string) bool { return strings.HasPrefix(name+"/", dir+"/") }
-	switch i := slices.IndexFunc(offLimits, within); {
-	case err != nil:
+	if err := cmp.Or(err, c.device.Config.CheckFile(name, c.rules.System != "")); err != nil {
 		return nil, err
-	case i >= 0:
-		return nil, fmt.Errorf("no bundle may write in %s", offLimits[i])
-	case c.device.DataErr != nil && !within("/strux-data") && !within("/run") && !within("/tmp"):
-		return nil, c.device.DataErr
+	}
+	if c.device.DataErr != nil && !slices.Contains([]string{"strux-data", "run", "tmp"}, strings.Split(name, "/")[1]) {
+		return nil, obstacle{c.device.DataErr}
 	}
 	return &file{Component: c, path: filepath.Join(c.device.Root, name)}, nil
 }
@@ -59,15 +51,28 @@ func (f *file) draft() string {
 	return filepath.Join(filepath.Dir(f.path), "."+filepath.Base(f.path)+".twinboot-part")
 }
 
-func (f *file) isPresent() bool {
+// receipt is an empty file that only a reset takes away.
+func (f *file) receipt() string {
+	return filepath.Join(f.device.ownDir("files"), fmt.Sprintf("%.8x", sha256.Sum256([]byte(f.to.Name))))
+}
+
+// isPresent lets an application use a file up, without the agent fetching it again and again.
+func (f *file) isPresent(unattended bool) bool {
 	_, err := os.Lstat(f.path)
-	return err == nil
+	_, receiptErr := os.Lstat(f.receipt())
+	return err == nil || unattended && (receiptErr == nil || f.device.DataErr != nil)
+}
+
+func (f *file) check() error {
+	if info, err := os.Lstat(f.path); err == nil && !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeSymlink {
+		return fmt.Errorf("%s is not a regular file", f.path)
+	}
+	var draft unix.Stat_t
+	_ = unix.Lstat(f.draft(), &draft)
+	return checkRoom(f.path, trailer.TreeOffset(f.parts[0].Payload().Size)-draft.Blocks*512)
 }
 
 func (f *file) prepare(ctx context.Context) error {
-	if info, err := os.Lstat(f.path); err == nil && !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeSymlink {
-		return fmt.Errorf("%w: %s is not a regular file", bootenv.ErrRefused, f.path)
-	}
 	// Only a draft of our own is written to: another user could have linked any file there.
 	var stat unix.Stat_t
 	if unix.Lstat(f.draft(), &stat) == nil && (stat.Mode&unix.S_IFMT != unix.S_IFREG || stat.Nlink != 1 || int(stat.Uid) != os.Getuid()) {
@@ -99,6 +104,9 @@ func (f *file) install(ctx context.Context, w *slotwriter.Writer) error {
 		if old.Nlink > 0 {
 			_ = draft.Chown(int(old.Uid), int(old.Gid)) // Not every file system has owners.
 		}
+		if f.device.DataErr == nil && os.MkdirAll(filepath.Dir(f.receipt()), 0o700) == nil {
+			_ = os.WriteFile(f.receipt(), nil, 0o600)
+		}
 		// That covers the directories that were made for it too.
 		if err = atomicfile.SyncFS(f.draft()); err == nil {
 			err = cmp.Or(os.Rename(f.draft(), f.path), atomicfile.SyncDir(filepath.Dir(f.path)))
@@ -116,17 +124,9 @@ func (f *file) close() { f.opened.close() }
 // writeFile fills a file as a slot is filled: only where it differs, and with a read-back.
 func writeFile(ctx context.Context, w *slotwriter.Writer, out *os.File, part *slotwriter.Delivery, mode uint32) error {
 	size := part.Payload().Size
-	padded := trailer.TreeOffset(size)
-	// Asking first keeps a file that cannot fit from filling the partition for a while.
-	var space unix.Statfs_t
-	var stat unix.Stat_t
-	if unix.Fstatfs(int(out.Fd()), &space) == nil && unix.Fstat(int(out.Fd()), &stat) == nil && space.Blocks > 0 {
-		if free := int64(space.Bavail) * int64(space.Bsize); padded-stat.Blocks*512 > free { //nolint:unconvert // It is narrower on 32 bits.
-			return fmt.Errorf("it needs %s, and %s is free: %w", text.Size(size), text.Size(free), unix.ENOSPC)
-		}
-	}
+	held, err := out.Seek(0, io.SeekEnd)
 	// A longer draft keeps its end until the last, since a download may reuse that.
-	if err := out.Truncate(max(padded, stat.Size)); err != nil {
+	if err := cmp.Or(err, out.Truncate(max(trailer.TreeOffset(size), held))); err != nil {
 		return err
 	}
 	device, err := blockdev.FromFile(out)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os/exec"
 	"strings"
 
 	"github.com/twinboot/twinboot/bootenv"
@@ -22,7 +21,8 @@ type singleSlot struct {
 	release   func()
 }
 
-func (*singleSlot) isPresent() bool { return true }
+func (*singleSlot) isPresent(bool) bool { return true }
+func (*singleSlot) check() error        { return nil }
 
 func (s *singleSlot) prepare(ctx context.Context) error {
 	partition, release, err := s.device.OpenSingleSlot(s.device.Config.SingleSlots[s.to.Name].Partition)
@@ -51,19 +51,18 @@ func (s *singleSlot) close() {
 // A handler is a program that the payload is piped to.
 type handler struct{ *Component }
 
-func (handler) isPresent() bool { return true }
-func (handler) close()          {}
+func (handler) isPresent(bool) bool { return true }
+func (handler) close()              {}
 
 func (h handler) words() []string { return strings.Fields(h.device.Config.Handlers[h.to.Name].Command) }
 
-func (h handler) prepare(ctx context.Context) error {
-	if _, err := exec.LookPath(h.words()[0]); err != nil {
-		return err
-	}
-	return h.parts[0].Prepare(ctx, nil, nil)
-}
+func (h handler) check() error                      { return command.Check(h.words()[0]) }
+func (h handler) prepare(ctx context.Context) error { return h.parts[0].Prepare(ctx, nil, nil) }
 
 func (h handler) install(ctx context.Context, _ *slotwriter.Writer) error {
+	if err := h.noteRun(); err != nil {
+		return err
+	}
 	return command.Command{
 		Words: h.words(), Limit: h.device.Config.Handlers[h.to.Name].Limit(), Feed: h.parts[0].Stream,
 		Env: []string{"TWINBOOT_HANDLER=" + h.to.Name, "TWINBOOT_VERSION=" + h.Version, fmt.Sprint("TWINBOOT_SIZE=", h.parts[0].Payload().Size)},

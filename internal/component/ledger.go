@@ -20,17 +20,19 @@ type Record struct {
 	Withdrawn bool `json:"withdrawn,omitempty"`
 	// Failures has the latest, oldest first.
 	Failures []Failure `json:"failures,omitempty"`
-	// Started is the digest of an install that has not succeeded, and Starts how often that was cut short.
+	// Started is the version of an install that has not succeeded, and Starts how often its program was cut short.
 	Started string `json:"started,omitempty"`
 	Starts  int    `json:"starts,omitempty"`
 	// Lost is set by Survey, and not stored.
 	Lost bool `json:"-"`
 }
 
-// Failure is a release that is not tried again unasked.
+// Failure is a version that is not tried again unasked.
 type Failure struct {
 	Version string `json:"version"`
-	Digest  string `json:"digest"`
+	// System is the version of the full bundle that brought it, if one did.
+	System     string `json:"system,omitempty"`
+	RolledBack bool   `json:"rolled_back,omitempty"`
 	// Reason is kept only for the latest.
 	Reason string `json:"reason,omitempty"`
 }
@@ -38,48 +40,66 @@ type Failure struct {
 // Ledger has a record for each component, by a name like "app:web".
 type Ledger map[string]Record
 
-// Fail remembers a release.
-func (r Record) Fail(version, digest, reason string) Record {
+// Fail remembers a failure.
+func (r Record) Fail(f Failure) Record {
 	const mostFailures, longestReason = 8, 200
-	var kept []Failure
-	for _, f := range r.Failures[max(0, len(r.Failures)-mostFailures+1):] {
-		if f.Reason = ""; f.Digest != digest {
-			kept = append(kept, f)
-		}
+	kept := r.forgive(f.Version).Failures
+	kept = kept[max(0, len(kept)-mostFailures+1):]
+	for i := range kept {
+		kept[i].Reason = ""
 	}
-	r.Failures = append(kept, Failure{version, digest, fmt.Sprintf("%.*s", longestReason, text.Line(reason))})
+	f.Reason = fmt.Sprintf("%.*s", longestReason, text.Line(f.Reason))
+	r.Failures = append(kept, f)
 	return r
 }
 
-// HasFailed reports whether any build of a version has.
-func (r Record) HasFailed(version string) bool {
-	return slices.ContainsFunc(r.Failures, func(f Failure) bool { return f.Version == version })
+func (r Record) forgive(release string) Record {
+	r.Failures = slices.DeleteFunc(slices.Clone(r.Failures), func(f Failure) bool { return version.Compare(f.Version, release) == 0 })
+	return r
 }
 
-// Rules is what an install may override.
+// Failure returns how a version failed, if it has.
+func (r Record) Failure(release string) (Failure, bool) {
+	if i := slices.IndexFunc(r.Failures, func(f Failure) bool { return version.Compare(f.Version, release) == 0 }); i >= 0 {
+		return r.Failures[i], true
+	}
+	return Failure{}, false
+}
+
+// Rules is how one install is judged.
 type Rules struct {
 	AllowDowngrade, Force, Unattended bool
-	// Tries bounds how often an install that is cut short, as by a handler that reboots, begins again unasked.
+	// System is the bundle's version, if it has a root image.
+	System string
+	// Tries bounds how often a program that is cut short, as one that reboots is, runs again.
 	Tries int
 }
 
 // errInstalled means that a component needs nothing.
 var errInstalled = errors.New("is installed already")
 
-// admit judges a release. present is false if the device has lost what it had of the component.
-func (r Record) admit(release, digest string, present bool, rules Rules) error {
-	order := version.Compare(release, r.Version)
+// An obstacle refuses an incremental bundle. A full one goes on without the component, which must not end the system's updates.
+type obstacle struct{ error }
+
+func (o obstacle) Unwrap() error { return o.error }
+
+// admit judges a version. present is false if the device has lost what it had of the component.
+func (r Record) admit(release string, present bool, rules Rules) error {
+	order, failedBefore := version.Compare(release, r.Version), errors.New("failed before on this device: use --force to try it again")
+	switch f, failed := r.Failure(release); {
+	case !failed || rules.Force:
+	case f.RolledBack:
+		return obstacle{failedBefore}
+	case rules.System == "" || rules.System == f.System:
+		return failedBefore
+	}
 	switch {
-	case slices.ContainsFunc(r.Failures, func(f Failure) bool { return f.Digest == digest }) && !rules.Force:
-		return errors.New("failed before on this device: use --force to try it again")
-	case r.Started == digest && r.Starts >= rules.Tries && rules.Unattended:
-		return fmt.Errorf("was cut short %d times: install it with twinctl", r.Starts)
 	case order > 0 || rules.AllowDowngrade:
 		return nil
 	case order < 0:
-		return fmt.Errorf("is older than the %s that this device has had: use --allow-downgrade to install it anyway", r.Version)
+		return obstacle{fmt.Errorf("is older than the %s that this device has had: use --allow-downgrade to install it anyway", r.Version)}
 	case r.Withdrawn && rules.Unattended:
-		return errors.New("has been taken off this device: install it with twinctl")
+		return obstacle{errors.New("has been taken off this device: install it with twinctl")}
 	case present && !r.Withdrawn && (r.Started == "" || rules.Unattended):
 		// After a later release has failed half way, a person may put this one back.
 		return errInstalled

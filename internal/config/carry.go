@@ -33,8 +33,8 @@ func (p *Policy) carry(files Files, dir string) error {
 	return nil
 }
 
-// ReadIdentity returns the content of the file that Identity names, or nil if it names none.
-func (p *Policy) ReadIdentity() ([]byte, error) { return p.HTTP.ReadFile(p.Identity) }
+// CarriedIdentity returns the content of the file that Identity names, if its path is relative.
+func (p *Policy) CarriedIdentity() []byte { return p.HTTP.carried[p.Identity] }
 
 // KeptByReset has the patterns of the files that outlast a reset. Without its identity, a device could take no further update.
 func (p *Policy) KeptByReset() []string {

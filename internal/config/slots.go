@@ -65,12 +65,15 @@ func (b Board) Reserved() []Partition {
 const BootPartition = "twinboot-boot"
 
 func (c *Config) checkDestinations() error {
-	taken := append(c.Partitions.All(), BootPartition, "")
+	taken := append(c.Partitions.All(), BootPartition)
 	claim := func(key, name string, refs ...Partition) error {
 		if err := manifest.CheckName(name); err != nil || name == manifest.RootName {
 			return fmt.Errorf("%s: %w", key, cmp.Or(err, errors.New("the root's pair is named in [partitions]")))
 		}
 		for _, ref := range refs {
+			if ref == "" {
+				return fmt.Errorf("%s.%s lacks a partition: a pair needs a and b, and a single slot needs partition", key, name)
+			}
 			if slices.Contains(taken, ref) {
 				return fmt.Errorf("%s.%s cannot be partition %q: name one that is not the boot, state or data partition, nor another slot", key, name, ref)
 			}
@@ -96,6 +99,9 @@ func (c *Config) checkDestinations() error {
 		problems = append(problems, claim("single_slots", name, c.SingleSlots[name].Partition))
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.Handlers)) {
+		if c.Handlers[name].Command == "" {
+			return fmt.Errorf("handlers.%s has no command", name)
+		}
 		problems = append(problems, claim("handlers", name), checkCommands("handlers."+name+".command", []string{c.Handlers[name].Command}))
 	}
 	return cmp.Or(problems...)
@@ -104,7 +110,7 @@ func (c *Config) checkDestinations() error {
 // CheckPayloads refuses a bundle that names what this device lacks, or leaves out a member that must come with it.
 func (c Config) CheckPayloads(m *manifest.Manifest) error {
 	for _, p := range m.Payloads {
-		if err := c.CheckPayload(p.Name, p.To); err != nil {
+		if err := c.CheckPayload(p.Name, p.To, m.Root() != nil); err != nil {
 			return err
 		}
 	}
@@ -116,8 +122,24 @@ func (c Config) CheckPayloads(m *manifest.Manifest) error {
 	return nil
 }
 
-// CheckPayload is CheckPayloads for one.
-func (c Config) CheckPayload(name string, to *manifest.Destination) error {
+// CheckFile refuses a path where a file could harm the boot, or would not stay.
+func (c Config) CheckFile(name string, withSystem bool) error {
+	holds := func(dir string) bool { return dir != "" && strings.HasPrefix(name+"/", dir+"/") }
+	offLimits := []string{"/boot", "/dev", "/proc", "/sys", "/run/twinboot", "/run/initramfs", "/data/twinboot", "/strux-data/strux", "/strux-data/boot.scr"}
+	for _, m := range c.Slots {
+		offLimits = append(offLimits, m.Mount)
+	}
+	if i := slices.IndexFunc(offLimits, holds); i >= 0 {
+		return fmt.Errorf("no bundle may write in %s", offLimits[i])
+	}
+	if withSystem && !slices.ContainsFunc(append([]string{"/data", "/strux-data"}, c.Root.Persist...), holds) {
+		return fmt.Errorf("%s would go into the system that the bundle replaces: put it into the root image, /data or a persistent path", name)
+	}
+	return nil
+}
+
+// CheckPayload is CheckPayloads for one. withSystem is true if the bundle has a root image.
+func (c Config) CheckPayload(name string, to *manifest.Destination, withSystem bool) error {
 	kind, valid := "slot", append(c.Members(), manifest.RootName)
 	if to != nil {
 		switch kind, name = strings.ReplaceAll(to.Kind, "_", " "), to.Name; to.Kind {
@@ -125,6 +147,8 @@ func (c Config) CheckPayload(name string, to *manifest.Destination) error {
 			valid = slices.Collect(maps.Keys(c.SingleSlots))
 		case manifest.ToHandler:
 			valid = slices.Collect(maps.Keys(c.Handlers))
+		case manifest.ToFile:
+			return c.CheckFile(name, withSystem)
 		default:
 			return nil
 		}

@@ -5,6 +5,7 @@ import (
 	"bufio"
 	"bytes"
 	"compress/bzip2"
+	"errors"
 	"io"
 
 	"github.com/klauspost/compress/gzip"
@@ -14,6 +15,7 @@ import (
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/internal/apps"
 	"github.com/twinboot/twinboot/internal/atomicfile"
+	"github.com/twinboot/twinboot/internal/command"
 )
 
 // readArchive lists an application's archive. A compressed one is replaced by its
@@ -40,12 +42,19 @@ func (r *Recipe) readArchive(source *bundle.Source, app string) (isArchive bool,
 		}
 		source.Image = io.NewSectionReader(file, 0, size)
 	}
-	return true, apps.EachEntry(io.NewSectionReader(source.Image, 0, source.Image.Size()), func(header *tar.Header, _ io.Reader) error {
+	return true, apps.EachEntry(io.NewSectionReader(source.Image, 0, source.Image.Size()), func(header *tar.Header, content io.Reader) error {
 		if header.Typeflag != tar.TypeDir {
-			r.contents[app][header.Name] = header.Mode&0o100 != 0
+			r.contents[app][header.Name] = whyNoProgram(header.Mode, content)
 		}
 		return nil
 	})
+}
+
+func whyNoProgram(mode int64, content io.Reader) error {
+	if mode&0o100 == 0 {
+		return errors.New(`is not executable: use chmod, or for a payload of its own, mode = "0755"`)
+	}
+	return command.CheckScript(content)
 }
 
 func decompress(source *bufio.Reader) (content io.Reader, compressed bool, err error) {

@@ -16,6 +16,7 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/inspect"
+	"github.com/twinboot/twinboot/internal/superblock"
 	"github.com/twinboot/twinboot/internal/text"
 )
 
@@ -36,7 +37,8 @@ func (r *Recipe) readPayload(prefix string, p payload) error {
 		err = r.describe(prefix, p, &source, &manifest.Destination{Kind: kind, Name: name}, mode)
 	}
 	if err == nil && r.options.Device != nil {
-		err = r.at(prefix+kind, r.options.Device.CheckPayload(source.Name, source.To))
+		withSystem := slices.ContainsFunc(r.doc.Payloads, func(p payload) bool { return p.Slot != "" })
+		err = r.at(prefix+kind, r.options.Device.CheckPayload(source.Name, source.To, withSystem))
 	}
 	switch {
 	case err != nil:
@@ -48,10 +50,25 @@ func (r *Recipe) readPayload(prefix string, p payload) error {
 		r.Root, r.Contents, r.Release.Keys, r.Warnings = image, findings.Contents, findings.Keys, append(r.Warnings, findings.Warnings...)
 		return r.at(prefix+"source", err)
 	case kind == "slot":
-		err = inspect.Mountable(image)
+		err = r.checkMember(name, image)
 	}
 	r.More = append(r.More, source)
 	return r.at(prefix+"source", err)
+}
+
+// checkMember lets a slot hold anything, unless the device is known to mount it.
+func (r *Recipe) checkMember(name string, image *io.SectionReader) error {
+	if super, _ := superblock.Read(image); super.Type != "" || superblock.IsFAT(image) {
+		return inspect.Mountable(image)
+	}
+	_, wrapped := inspect.Image(image, r.Release.Compatible)
+	if d := r.options.Device; d != nil && d.Slots[name].Mount != "" {
+		return cmp.Or(wrapped, fmt.Errorf("the device mounts %s, and this is not ext4, squashfs, erofs or FAT", name))
+	}
+	if wrapped != nil {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("the image of %s is written as it is, though %v", name, wrapped))
+	}
+	return nil
 }
 
 // destination returns the key that says where the payload goes, and its value. With an error, it returns the key that is wrong.
@@ -66,6 +83,12 @@ func (p payload) destination() (kind, name string, _ error) {
 	switch {
 	case kind == "":
 		return "source", "", errors.New("say where the payload goes, with slot, single_slot, file, handler or app")
+	case strings.Contains(p.Path, `\`):
+		return "path", "", errors.New(`write the path with /, not \`)
+	case strings.Contains(p.File, `\`) || strings.HasSuffix(p.File, "/"):
+		return kind, "", errors.New(`write the file's whole path, its name included, with / and not \`)
+	case kind != manifest.ToFile && name != strings.ToLower(name):
+		return kind, "", fmt.Errorf("names are in lower case: did you mean %q?", strings.ToLower(name))
 	case p.Path != "" && kind != manifest.ToApp:
 		return "path", "", errors.New("path is a file's place in an application, and goes only with app")
 	case p.Mode != "" && kind != manifest.ToApp && kind != manifest.ToFile:
@@ -125,7 +148,7 @@ func (r *Recipe) describe(prefix string, p payload, source *bundle.Source, to *m
 		return nil
 	}
 	if r.contents[to.Name] == nil {
-		r.contents[to.Name] = map[string]bool{}
+		r.contents[to.Name] = map[string]error{}
 	}
 	if p.Path == "" {
 		switch isArchive, err := r.readArchive(source, to.Name); {
@@ -136,12 +159,14 @@ func (r *Recipe) describe(prefix string, p payload, source *bundle.Source, to *m
 		case isArchive:
 			to.Mode, source.Name = 0, source.Name+"/"+filepath.Base(p.Source)+"/"
 		default:
-			p.Path = filepath.Base(p.Source)
+			if p.Path = filepath.Base(p.Source); strings.EqualFold(filepath.Ext(p.Path), ".zip") {
+				r.Warnings = append(r.Warnings, p.Source+" is copied as one file: only tar archives are unpacked")
+			}
 		}
 	}
 	clean := func(name string) string { return strings.TrimPrefix(name, "./") }
 	if to.Path = clean(p.Path); to.Path != "" {
-		r.contents[to.Name][to.Path], source.Name = to.Mode&0o100 != 0, source.Name+"/"+to.Path
+		r.contents[to.Name][to.Path], source.Name = whyNoProgram(int64(to.Mode), io.NewSectionReader(source.Image, 0, source.Image.Size())), source.Name+"/"+to.Path
 	}
 	if err := to.Check(); err != nil {
 		return r.at(prefix+"path", err)

@@ -75,8 +75,8 @@ type Recipe struct {
 	doc     document
 	lines   tomlfile.Lines
 	files   []*os.File
-	// contents has the files of each application, and whether each could be run.
-	contents map[string]map[string]bool
+	// contents has the files of each application, and why each could not be a hook.
+	contents map[string]map[string]error
 }
 
 // Load reads a recipe, or the one in a directory.
@@ -84,7 +84,7 @@ func Load(path string, options Options) (*Recipe, error) {
 	if info, err := os.Stat(path); err == nil && info.IsDir() {
 		path = filepath.Join(path, FileName)
 	}
-	r := &Recipe{options: options, path: path, Inputs: []string{path}, contents: map[string]map[string]bool{}}
+	r := &Recipe{options: options, path: path, Inputs: []string{path}, contents: map[string]map[string]error{}}
 	for _, step := range []func() error{r.decode, r.readRelease, r.readPayloads, r.checkHooks, r.checkWhole} {
 		if err := step(); err != nil {
 			r.Close()
@@ -169,10 +169,10 @@ func (r *Recipe) checkHooks() error {
 			return r.at("app."+name, fmt.Errorf("no payload goes to the application %q: %s", name, text.Nearest(name, slices.Collect(maps.Keys(r.contents)))))
 		}
 		for _, hook := range [][2]string{{"activate", r.doc.Apps[name].Activate}, {"deactivate", r.doc.Apps[name].Deactivate}} {
-			switch runs, found := files[path.Clean(hook[1])]; {
-			case hook[1] == "" || runs:
+			switch fault, found := files[path.Clean(hook[1])]; {
+			case hook[1] == "" || found && fault == nil:
 			case found:
-				return r.at("app."+name+"."+hook[0], fmt.Errorf("%s is not executable", hook[1]))
+				return r.at("app."+name+"."+hook[0], fmt.Errorf("%s %w", hook[1], fault))
 			default:
 				return r.at("app."+name+"."+hook[0], fmt.Errorf("%s has no file %q: %s", name, hook[1], text.Nearest(hook[1], slices.Collect(maps.Keys(files)))))
 			}

@@ -12,6 +12,8 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+
+	"github.com/twinboot/twinboot/internal/text"
 )
 
 // PKCS11Scheme starts a URI of RFC 7512.
@@ -32,19 +34,23 @@ func PKCS11(uri string) (crypto.Signer, error) {
 	if _, err := exec.LookPath(pkcs11Tool); err != nil {
 		return nil, fmt.Errorf("a pkcs11: key needs OpenSC's %s: install the package opensc", pkcs11Tool)
 	}
+	module := cmp.Or(attributes["module-path"], os.Getenv("PKCS11_MODULE_PATH"))
+	if module == "" {
+		return nil, errors.New("a pkcs11: key needs its module: add ?module-path=FILE to the URI, or set $PKCS11_MODULE_PATH")
+	}
 	tool := []string{pkcs11Tool}
-	for _, option := range [][2]string{{"--module", cmp.Or(attributes["module-path"], os.Getenv("PKCS11_MODULE_PATH"))}, {"--token-label", attributes["token"]}, {"--slot", attributes["slot-id"]}} {
+	for _, option := range [][2]string{{"--module", module}, {"--token-label", attributes["token"]}, {"--slot", attributes["slot-id"]}} {
 		if option[1] != "" {
 			tool = append(tool, option[0]+"="+option[1])
 		}
 	}
 	pin := cmp.Or(attributes["pin-value"], os.Getenv(pinVariable))
 	if source := attributes["pin-source"]; source != "" {
-		raw, err := os.ReadFile(strings.TrimPrefix(source, "file:"))
+		content, err := text.ReadFile(strings.TrimPrefix(source, "file:"))
 		if err != nil {
 			return nil, fmt.Errorf("pin-source: %w", err)
 		}
-		pin = strings.TrimRight(string(raw), "\r\n")
+		pin = strings.TrimRight(content, "\n")
 	}
 	if pin == "" {
 		return nil, fmt.Errorf("a pkcs11: key needs its PIN: set $%s, or add pin-source=FILE to the URI", pinVariable)
@@ -96,12 +102,16 @@ func pickKey(listing, label, id string) (tokenKey, error) {
 			continue
 		}
 		key := tokenKey{fields["label"], strings.ReplaceAll(fields["ID"], ":", ""), point[len(point)-ed25519.PublicKeySize:]}
-		if labels = append(labels, key.label); cmp.Or(label, key.label) == key.label && cmp.Or(id, key.id) == key.id {
+		labels = append(labels, fmt.Sprintf("%q (ID %s)", key.label, cmp.Or(key.id, "none")))
+		if cmp.Or(label, key.label) == key.label && cmp.Or(id, key.id) == key.id {
 			matches = append(matches, key)
 		}
 	}
-	if len(matches) != 1 || matches[0].id == "" {
-		return tokenKey{}, fmt.Errorf("the URI must match one Ed25519 key that has an ID, and matches %d: the token has %q", len(matches), labels)
+	switch {
+	case len(matches) != 1:
+		return tokenKey{}, fmt.Errorf("the URI must match one Ed25519 key, as object=LABEL or id=%%01 does, and matches %d: the token has %s", len(matches), cmp.Or(strings.Join(labels, ", "), "none of that kind"))
+	case matches[0].id == "":
+		return tokenKey{}, errors.New("the key has no ID, which is all that tells its private half from others: give both halves one, with `pkcs11-tool --set-id`")
 	}
 	return matches[0], nil
 }

@@ -33,6 +33,8 @@ type Trailer struct {
 	// Generation and Floor are the boot state's at the install, for rebuilding a lost state.
 	Generation uint64 `json:"generation"`
 	Floor      string `json:"floor,omitempty"`
+	// NeedsIdentity is true if the bundle was decrypted with the configuration's key, as the next is likely to be.
+	NeedsIdentity bool `json:"needs_identity,omitempty"`
 	// Copied describes the members of the slot's group that its bundle left out.
 	Copied map[string]Member `json:"copied,omitempty"`
 	// StruxHash is the SHA-256 of a payload from a Strux bundle, which then stands for the image hash. Head is unsigned.

@@ -67,6 +67,9 @@ func TestApplicationsAndTheSystemRollBackApart(t *testing.T) {
 	app("6", "", 6)
 	app("7", "exit 1", 7)
 	app("8", "", 40<<20)
+	// This one's size shows only as it is unpacked.
+	rig.Host(t, "sh", "-c", `cd "$0" && truncate -s 0 blob && truncate -s 40M blob && tar -Scf ../sparse.tar blob`, d.Path("tree"))
+	d.Recipe("8.1", `payload = [{source = "sparse.tar", app = "web"}]`, "--key", "release.key")
 	d.Recipe("9", `payload = [{source = "tree/start", single_slot = "logo"}]`, "--key", "release.key")
 	d.Release("1.1")
 	wantApp := func(size, started string) {
@@ -82,7 +85,8 @@ func TestApplicationsAndTheSystemRollBackApart(t *testing.T) {
 	d.Install("6")
 	d.WantExit("twinctl install /media/7.twb", 1, "the activate hook of version 7")
 	wantApp("6", "5 6 7 6")
-	d.WantExit("twinctl install /media/8.twb", 1, "no space left")
+	d.WantExit("twinctl install /media/8.twb", 4, "no space left")
+	d.WantExit("twinctl install /media/8.1.twb", 1, "no space left")
 	wantApp("6", "5 6 7 6")
 	d.Want("ls "+web+"/generations | xargs", "1 2")
 

@@ -45,7 +45,7 @@ func (s *signing) load() (signers []crypto.Signer, _ error) {
 		switch {
 		case i >= len(s.keys):
 			signer, err = signkey.Command(name, s.publicKeys[i-len(s.keys)])
-		case strings.HasPrefix(name, signkey.PKCS11Scheme):
+		case strings.HasPrefix(strings.ToLower(name), signkey.PKCS11Scheme):
 			signer, err = signkey.PKCS11(name)
 		default:
 			signer, err = signkey.Load(name)

@@ -42,7 +42,7 @@ func appListCommand() *cobra.Command {
 
 func sayApp(cmd *cobra.Command, app update.App) {
 	if app.Version == "" {
-		cli.Say(cmd, "%s is not installed; its data is in %s", app.Name, app.DataDir)
+		cli.Say(cmd, "%s has been removed; its data stays in %s", app.Name, app.DataDir)
 	} else {
 		cli.Say(cmd, "%s %s (previous: %s)", app.Name, app.Version, cmp.Or(app.Previous, "none"))
 	}
