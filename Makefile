@@ -7,6 +7,11 @@ SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null)
 # DEPS=no keeps make from installing packages, and V=1 shows its commands.
 DEPS    ?= yes
 
+PREFIX  ?= /usr/local
+CUTS    ?= 200
+SEED    ?= 1
+FUZZTIME ?= 1m
+
 LINT_VERSION := v2.15.0
 LINT         := build/tools/golangci-lint-$(LINT_VERSION)
 
@@ -20,7 +25,7 @@ GO_BUILD := $(GO) build -ldflags '-s -w $(INFO).version=$(VERSION) $(if $(SOURCE
 SLOW     := /tests/vm
 
 $(V).SILENT:
-.PHONY: build host bin/demo demo demo-shell deps test lint test-unit test-vm test-long bench clean
+.PHONY: build host bin/demo bin/pack install dist demo demo-shell deps test lint test-unit test-vm test-long soak fuzz bench clean
 
 build: host $(ARCHES:%=device-%) $(ARCHES:%=bin/%/rescue)
 
@@ -70,9 +75,16 @@ LONG := PowerCuts|AtEveryWrite|Past4GiB|Debian|Demo$$/amd64|KernelUpdates/(on_am
 # RUN=TestName runs one scenario. Many wait on timers, so more run at once than there are cores.
 test-vm: PICK = $(if $(RUN),-run '$(RUN)',-skip '$(LONG)')
 test-long: PICK = -run '$(LONG)'
-test-vm test-long: deps host $(ARCHES:%=device-%) bin/arm64/rescue bin/demo
+soak: PICK = -run KilledAtRandom -cuts $(CUTS) -seed $(SEED)
+test-vm test-long soak: deps host $(ARCHES:%=device-%) bin/arm64/rescue bin/demo
 	GOARCH=arm64 $(GO_BUILD) -o bin/arm64/ ./tests/vm/probe ./update/client/example
-	$(GO) test -count=1 -timeout 40m -parallel $$(($$(nproc) + 1)) -v $(PICK) ./tests/vm
+	$(GO) test -count=1 -timeout 4h -parallel $$(($$(nproc) + 1)) -v ./tests/vm $(PICK)
+
+fuzz: deps-unit | build/tools/go
+	grep -rH --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | sort | while IFS=': ' read -r file _ name; do \
+		echo "$${file%/*} $$name"; \
+		$(GO) test -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 2s "$${file%/*}" || exit; \
+	done
 
 # BENCH=Boot picks one. They need root, for loop devices and mmdebstrap.
 BENCH ?= .

@@ -4,6 +4,8 @@ import (
 	"os"
 	"path"
 	"strings"
+
+	"github.com/twinboot/twinboot/internal/sysblock"
 )
 
 // coldplug loads the drivers that the devices present ask for. A driver may reveal more devices.
@@ -35,9 +37,8 @@ func (m *modules) newAliases() (aliases []string) {
 		for _, device := range devices {
 			if name := dir + device.Name(); !m.seenDevices[name] {
 				// Some buses have no modalias file, but all put it in uevent.
-				_, rest, found := strings.Cut(readLine(name+"/uevent"), "MODALIAS=")
-				if m.seenDevices[name] = found; found {
-					alias, _, _ := strings.Cut(rest, "\n")
+				alias := sysblock.Variable(readLine(name+"/uevent"), "MODALIAS")
+				if m.seenDevices[name] = alias != ""; alias != "" {
 					aliases = append(aliases, strings.ReplaceAll(alias, "/", "_"))
 				}
 			}

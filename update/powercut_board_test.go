@@ -9,7 +9,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -116,9 +115,7 @@ func newBoard(t *testing.T, settings, variables string, script func(map[string]s
 	return b
 }
 
-func section(data []byte) *io.SectionReader {
-	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
-}
+var section = testkit.Section
 
 func table(d *powercut.Disk) parttable.Disk {
 	partitions, _ := parttable.Read(d, 512)

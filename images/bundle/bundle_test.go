@@ -32,9 +32,7 @@ func (s *sink) ReadAt(p []byte, off int64) (int, error) {
 	return bytes.NewReader(s.data).ReadAt(p, off)
 }
 
-func section(data []byte) *io.SectionReader {
-	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
-}
+var section = testkit.Section
 
 func testOptions(image []byte, window int64) WriteOptions {
 	return WriteOptions{

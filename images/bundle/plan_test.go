@@ -159,7 +159,7 @@ func drawImage(t *rapid.T, name string) []byte {
 }
 
 func TestAnyImageComesOutOfAnyStock(t *testing.T) {
-	rapid.Check(t, func(r *rapid.T) {
+	testkit.Property(t, func(r *rapid.T) {
 		image, running, target := drawImage(r, "image"), drawImage(r, "running"), drawImage(r, "target")
 		options := testOptions(image, blockSize<<rapid.IntRange(0, 5).Draw(r, "window"))
 		if rapid.Bool().Draw(r, "delta") {

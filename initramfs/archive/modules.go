@@ -117,6 +117,11 @@ func planModules(o Options, conf *config.Config) (*resolver, error) {
 		m.Before = slices.DeleteFunc(slices.Clone(m.Before), func(soft string) bool { return r.waitsFor(soft, name, map[string]bool{}) })
 		r.plan.Modules[name] = m
 	}
+	for _, name := range slices.Sorted(maps.Keys(r.plan.Modules)) {
+		if r.waitsForItself(name) {
+			return nil, fmt.Errorf("module %q depends on itself: run depmod again", name)
+		}
+	}
 	return r, nil
 }
 
@@ -161,9 +166,6 @@ func (r *resolver) waitsFor(name, other string, seen map[string]bool) bool {
 // addModules adds the planned modules, unpacked, and their firmware.
 func (t tree) addModules(r *resolver, o Options) error {
 	for _, name := range slices.Sorted(maps.Keys(r.plan.Modules)) {
-		if r.waitsForItself(name) {
-			return fmt.Errorf("module %q depends on itself: run depmod again", name)
-		}
 		file := filepath.Join(r.dir, r.files[name])
 		content, err := readUnpacked(file)
 		if err != nil {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 
 	"filippo.io/age"
@@ -28,7 +27,7 @@ func LoadIdentities(path string) ([]age.Identity, error) {
 	if strings.HasPrefix(strings.ToUpper(path), "AGE-SECRET-KEY-") {
 		return nil, errors.New("an identity is given as a file, never as the key itself")
 	}
-	raw, err := os.ReadFile(path)
+	raw, err := text.ReadSmall(path)
 	if err != nil {
 		return nil, fmt.Errorf("identity: %w", err)
 	}
@@ -51,7 +50,7 @@ func ParseIdentities(name string, raw []byte) ([]age.Identity, error) {
 // LoadRecipients takes public keys, and files that list them.
 func LoadRecipients(names []string) (all []age.Recipient, _ error) {
 	for _, name := range names {
-		raw, err := os.ReadFile(name)
+		raw, err := text.ReadUpTo(name, 8*text.MaxFileSize)
 		if lower := strings.ToLower(name); err != nil && strings.HasPrefix(lower, "age") && !strings.ContainsAny(name, "./") {
 			raw, name, err = []byte(name), "--encrypt-to", nil
 		}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"os"
 	"path/filepath"
 	"reflect"
 	"slices"
@@ -34,7 +33,7 @@ var Host Files = host{}
 
 type host struct{}
 
-func (host) ReadFile(name string) ([]byte, error) { return os.ReadFile(name) }
+func (host) ReadFile(name string) ([]byte, error) { return text.ReadSmall(name) }
 func (host) List(name string) ([]string, error)   { return inroot.List(name) }
 
 // File is a configuration as read from a file.

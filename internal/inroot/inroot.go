@@ -9,6 +9,8 @@ import (
 	"path"
 	"strings"
 	"syscall"
+
+	"github.com/twinboot/twinboot/internal/text"
 )
 
 const maxLinks = 40
@@ -58,13 +60,13 @@ func (d Dir) Path(name string) (string, error) {
 	return path.Join(string(d), resolved), err
 }
 
-// ReadFile reads a file of d.
+// ReadFile reads a small file of d, such as its configuration.
 func (d Dir) ReadFile(name string) ([]byte, error) {
 	outside, err := d.Path(name)
 	if err != nil {
 		return nil, err
 	}
-	return os.ReadFile(outside)
+	return text.ReadSmall(outside)
 }
 
 // List returns the names in a directory of d.

@@ -11,7 +11,6 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
@@ -64,7 +63,7 @@ func ID(key []byte) string {
 // Load reads every public key in the named files.
 func Load(paths ...string) (all Ring, _ error) {
 	for _, path := range paths {
-		raw, err := os.ReadFile(path)
+		raw, err := text.ReadSmall(path)
 		if err != nil {
 			return Ring{}, fmt.Errorf("public key: %w", err)
 		}

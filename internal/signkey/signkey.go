@@ -15,6 +15,7 @@ import (
 	"os"
 
 	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/text"
 )
 
 // Generate writes name.key and name.pub, and returns the key's ID. It never
@@ -84,7 +85,7 @@ func LoadRSA(path string) (*rsa.PrivateKey, error) {
 
 // load returns nil for a key that it cannot parse.
 func load(path string) (any, error) {
-	raw, err := os.ReadFile(path)
+	raw, err := text.ReadSmall(path)
 	if err != nil {
 		return nil, fmt.Errorf("signing key: %w", err)
 	}

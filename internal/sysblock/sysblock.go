@@ -3,6 +3,7 @@ package sysblock
 
 import (
 	"os"
+	"path"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -57,7 +58,7 @@ func Scan() []Disk {
 		children, _ := os.ReadDir(dir)
 		for _, child := range children {
 			if strings.HasPrefix(child.Name(), entry.Name()) {
-				if p := readPartition(filepath.Join(dir, child.Name())); p.Number > 0 {
+				if p := parsePartition(ReadLine(filepath.Join(dir, child.Name(), "uevent"))); p.Number > 0 {
 					d.Partitions = append(d.Partitions, p)
 				}
 			}
@@ -67,18 +68,20 @@ func Scan() []Disk {
 	return disks
 }
 
-func readPartition(dir string) (p Partition) {
-	for line := range strings.SplitSeq(ReadLine(dir+"/uevent"), "\n") {
-		switch key, value, _ := strings.Cut(line, "="); key {
-		case "DEVNAME":
-			p.Node = "/dev/" + value
-		case "PARTNAME":
-			p.Name = value
-		case "PARTN":
-			p.Number, _ = strconv.Atoi(value)
+func parsePartition(uevent string) (p Partition) {
+	p.Node, p.Name = path.Join("/dev", path.Clean("/"+Variable(uevent, "DEVNAME"))), Variable(uevent, "PARTNAME")
+	p.Number, _ = strconv.Atoi(Variable(uevent, "PARTN"))
+	return p
+}
+
+// Variable returns a value from the text of a uevent. The first counts, since a partition's name comes last, and could imitate another.
+func Variable(uevent, name string) string {
+	for line := range strings.SplitSeq(uevent, "\n") {
+		if value, found := strings.CutPrefix(line, name+"="); found {
+			return value
 		}
 	}
-	return p
+	return ""
 }
 
 // ReadLine reads a file of /sys or /proc. What cannot be read is empty.

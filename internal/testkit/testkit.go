@@ -5,13 +5,19 @@ import (
 	"bytes"
 	"crypto/ed25519"
 	"crypto/sha256"
+	"encoding/binary"
 	"errors"
+	"flag"
 	"io"
 	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
+	"unicode/utf16"
+
+	"pgregory.net/rapid"
 )
 
 // Check ends the test on an error.
@@ -93,4 +99,33 @@ func (m *Memory) WriteAt(p []byte, off int64) (int, error) {
 	}
 	m.Written += int64(len(p))
 	return copy(m.Data[off:], p), nil
+}
+
+// Property is rapid.Check with a fixed seed, so that a failure repeats. -rapid.seed picks another.
+func Property(t *testing.T, check func(*rapid.T)) {
+	t.Helper()
+	if seed := flag.Lookup("rapid.seed"); seed.Value.String() == "0" {
+		Check(t, seed.Value.Set("1"))
+	}
+	rapid.Check(t, check)
+}
+
+// Section wraps bytes for what reads an image.
+func Section(data []byte) *io.SectionReader {
+	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
+}
+
+// AsSaved returns a text as editors and other systems save it, by a name for each way.
+func AsSaved(clean string) map[string][]byte {
+	wide := func(order binary.AppendByteOrder) (raw []byte) {
+		for _, unit := range utf16.Encode([]rune("\ufeff" + strings.ReplaceAll(clean, "\n", "\r\n"))) {
+			raw = order.AppendUint16(raw, unit)
+		}
+		return raw
+	}
+	return map[string][]byte{
+		"byte-order mark": []byte("\ufeff" + clean), "UTF-16LE": wide(binary.LittleEndian), "UTF-16BE": wide(binary.BigEndian),
+		"CRLF": []byte(strings.ReplaceAll(clean, "\n", "\r\n")), "trailing spaces": []byte(strings.ReplaceAll(clean, "\n", " \t\n")),
+		"no last line end": []byte(strings.TrimSuffix(clean, "\n")), "blank lines": []byte("\n" + clean + "\n\n"),
+	}
 }

@@ -59,15 +59,18 @@ func ReadFile(path string) (string, error) {
 }
 
 // ReadSmall is os.ReadFile, but does not take in an image that was named by mistake.
-func ReadSmall(path string) ([]byte, error) {
+func ReadSmall(path string) ([]byte, error) { return ReadUpTo(path, MaxFileSize) }
+
+// ReadUpTo is ReadSmall with another limit.
+func ReadUpTo(path string, limit int64) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	raw, err := io.ReadAll(io.LimitReader(file, MaxFileSize+1))
-	if len(raw) > MaxFileSize {
-		return nil, fmt.Errorf("%s is larger than %s, so it cannot be the text file that is wanted here", path, Size(MaxFileSize))
+	raw, err := io.ReadAll(io.LimitReader(file, limit+1))
+	if int64(len(raw)) > limit {
+		return nil, fmt.Errorf("%s is larger than %s, so it cannot be the text file that is wanted here", path, Size(limit))
 	}
 	return raw, err
 }

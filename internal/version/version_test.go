@@ -2,8 +2,13 @@ package version
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/twinboot/twinboot/internal/testkit"
 )
 
 func TestOrder(t *testing.T) {
@@ -48,4 +53,23 @@ func TestCheckRefuses(t *testing.T) {
 			t.Errorf("Check(%q) passed", s)
 		}
 	}
+}
+
+func TestOrderIsTotal(t *testing.T) {
+	versions := rapid.StringMatching(`v?[012]{1,2}(\.[012]{1,2}){0,2}(-[ab12]{1,3}(\.[ab12]{1,2})?)?(\+[a1])?`)
+	testkit.Property(t, func(r *rapid.T) {
+		sorted := rapid.SliceOfN(versions, 2, 12).Draw(r, "versions")
+		slices.SortFunc(sorted, Compare)
+		for i, a := range sorted {
+			for _, b := range sorted[i:] {
+				if Compare(a, b) > 0 || Compare(a, b) != -Compare(b, a) {
+					r.Fatalf("%s and %s are out of order", a, b)
+				}
+			}
+			release, _, _ := strings.Cut(a, "+")
+			if base, _, isPre := strings.Cut(release, "-"); Check(a) != nil || Compare(a, release+"+other") != 0 || isPre != (Compare(a, base+".0") < 0) || Compare(a, base+".1") >= 0 {
+				r.Fatalf("%s breaks a rule", a)
+			}
+		}
+	})
 }

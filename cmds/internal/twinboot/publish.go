@@ -23,6 +23,7 @@ import (
 	"github.com/twinboot/twinboot/internal/channel"
 	"github.com/twinboot/twinboot/internal/inspect"
 	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/text"
 )
 
 // A publisher adds bundles to one channel of a folder.
@@ -83,7 +84,7 @@ func (p publisher) publish(cmd *cobra.Command, bundles []string) error {
 	_ = unix.Flock(int(lock.Fd()), unix.LOCK_EX) // Not every file system has locks.
 
 	index, path := channel.Index{Format: 1}, filepath.Join(p.dir, "index.json")
-	if raw, err := os.ReadFile(path); !errors.Is(err, fs.ErrNotExist) {
+	if raw, err := text.ReadUpTo(path, channel.MaxSize); !errors.Is(err, fs.ErrNotExist) {
 		if err == nil {
 			index, err = channel.Parse(raw, p.trusted.Set)
 		}

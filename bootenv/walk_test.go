@@ -1,0 +1,167 @@
+package bootenv
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"testing"
+)
+
+// A world is a state with what is really so.
+type world struct {
+	State
+	booted Slot
+	// holds has the hash of each slot's image, or "" while that is not whole. everConfirmed is for that installation.
+	holds         [2]string
+	everConfirmed [2]bool
+	installing    bool
+}
+
+func index(slot Slot) int { return int(slot[0] - 'A') }
+
+// key leaves out what only ever grows, and no transition reads.
+func (w world) key() string {
+	w.Generation, w.A.Armed, w.B.Armed, w.LastFailure = 0, 0, 0, Failure{}
+	return fmt.Sprint(w.vars(), w.booted, w.holds, w.everConfirmed, w.installing)
+}
+
+var (
+	walkImages = []Image{{Version: "1", Hash: "1"}, {Version: "2", Hash: "2"}, {Version: "3", Hash: "3", Floor: "2"}}
+	walkCause  = Cause{"test", "because"}
+)
+
+// moves yields each world that one action of init, twinctl or the guard can lead to. It checks what holds of each action.
+func (w world) moves(t *testing.T, yield func(action string, next world)) {
+	try := func(action string, s State, err error) {
+		if next := w; err == nil {
+			next.State = s
+			yield(action, next)
+		} else if !s.Equal(w.State) || !errors.Is(err, ErrRefused) && !errors.Is(err, ErrBusy) {
+			t.Fatalf("%s fails with %v, or changes the state: %s", action, err, w.key())
+		}
+	}
+	slot, chosen := w.Choose()
+	if slot == chosen.Pending && chosen.Tries != w.Tries-1 || w.Pending == "" && !chosen.Equal(w.State) {
+		t.Fatalf("a trial does not pay, or a confirmed boot writes: %s", w.key())
+	}
+	boot := func(action string, s State, slot Slot) {
+		yield(action, world{s, slot, w.holds, w.everConfirmed, false})
+	}
+	boot("boot", chosen, slot)
+	failed := chosen.Fail(slot, walkCause)
+	boot("boot, and fall back", failed, failed.Active)
+
+	idle := w.booted.Other()
+	if vacated, err := w.Vacate(w.booted); err == nil {
+		if !w.everConfirmed[index(w.booted)] {
+			t.Fatalf("the only confirmed slot may be written: %s", w.key())
+		}
+		next := w
+		next.State, next.holds[index(idle)], next.everConfirmed[index(idle)], next.installing = vacated, "", false, true
+		yield("vacate", next)
+	}
+	for _, image := range walkImages {
+		if filled, err := w.Fill(idle, image); err == nil && w.installing {
+			if armed, err := filled.Arm(idle, 2); err == nil {
+				next := w
+				next.State, next.holds[index(idle)], next.installing = armed, image.Hash, false
+				yield("install "+image.Version, next)
+			}
+		}
+	}
+	if confirmed, err := w.Confirm(w.booted); err == nil {
+		next := w
+		next.State, next.everConfirmed[index(w.booted)] = confirmed, true
+		yield("confirm", next)
+	}
+	try("abandon", w.Abandon(w.booted, walkCause), nil)
+	try("ask for a reset", w.RequestReset(nil), nil)
+	for _, slot := range []Slot{A, B} {
+		if !w.installing {
+			s, err := w.Arm(slot, 2)
+			try("arm "+string(slot), s, err)
+			s, err = w.Reject(slot, walkCause)
+			try("reject "+string(slot), s, err)
+		}
+	}
+}
+
+// fault says which invariant a world breaks.
+func (w world) fault() string {
+	if stored, err := parseState(w.stored()); err != nil || !stored.Equal(w.State) {
+		return "it does not survive being stored"
+	}
+	if w.Status(w.Active) != Good || !w.everConfirmed[index(w.Active)] || w.Pending == w.Active || w.Pending == "" && w.Tries != 0 {
+		return "the active slot is not a confirmed one"
+	}
+	for _, slot := range []Slot{A, B} {
+		if known := w.Slot(slot); known.Status != Empty && known.Hash != w.holds[index(slot)] || known.Confirmed != w.everConfirmed[index(slot)] {
+			return "it is wrong about slot " + string(slot)
+		}
+	}
+	// Left alone, it boots only whole images that the floor allows, and ends on a confirmed one.
+	for s, left := w.State, w.Tries; left >= 0; left-- {
+		var slot Slot
+		if slot, s = s.Choose(); w.holds[index(slot)] == "" || s.BelowFloor(s.Slot(slot).Version) || left == 0 && slot != w.Active {
+			return "it boots slot " + string(slot)
+		}
+	}
+	return ""
+}
+
+func (w world) stored() map[string]string {
+	vars := map[string]string{}
+	w.storeIn(vars)
+	return vars
+}
+
+// scriptsFault has each bootloader that chooses by itself boot from the state, with no init to correct it.
+func (w world) scriptsFault() string {
+	for name, loader := range map[string]struct {
+		Convention
+		script func(map[string]string) Slot
+	}{"rauc": {RAUCConvention(2), raucScript}, "bootcount": {BootcountConvention("boot_slot", "A", "B"), bootcountScript(true)}} {
+		vars := w.stored()
+		loader.store(w.State, vars)
+		if loaded, err := loader.load(vars); err != nil || !maps.Equal(loaded.vars(), w.vars()) {
+			return name + " reads back another state"
+		}
+		want, _ := w.Choose()
+		for boot := range 10 {
+			if slot := loader.script(vars); boot == 0 && slot != want || w.holds[index(slot)] == "" || w.Status(slot) == Bad || w.BelowFloor(w.Slot(slot).Version) {
+				return name + " boots slot " + string(slot)
+			}
+		}
+	}
+	return ""
+}
+
+func TestEveryReachableStateKeepsTheInvariants(t *testing.T) {
+	start := world{State: Factory(A, walkImages[0]), booted: A, holds: [2]string{"1"}, everConfirmed: [2]bool{true}}
+	paths, queue := map[string]string{start.key(): "new"}, []world{start}
+	for ; len(queue) > 0; queue = queue[1:] {
+		w := queue[0]
+		path := paths[w.key()]
+		if fault := cmp.Or(w.fault(), w.scriptsFault()); fault != "" {
+			t.Fatalf("after %s, %s: %s", path, fault, w.key())
+		}
+		w.LastFailure = Failure{}
+		w.moves(t, func(action string, next world) {
+			for _, slot := range []Slot{A, B} {
+				if next.Status(slot) == Bad && w.Status(slot) != Bad && (next.LastFailure.Reason == "" || next.LastFailure.Code == "") {
+					t.Fatalf("after %s, %s gives no reason", path, action)
+				}
+			}
+			if next.Floor != w.Floor && (action != "confirm" || w.BelowFloor(next.Floor)) || next.holds[index(next.booted)] == "" {
+				t.Fatalf("after %s, %s moves the floor, or writes the running slot", path, action)
+			}
+			if _, seen := paths[next.key()]; !seen {
+				paths[next.key()], queue = path+", "+action, append(queue, next)
+			}
+		})
+	}
+	if t.Logf("%d states", len(paths)); len(paths) < 1000 {
+		t.Error("the walk has ended early")
+	}
+}

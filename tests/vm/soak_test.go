@@ -1,0 +1,158 @@
+package vm
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/rig"
+	"github.com/twinboot/twinboot/internal/testkit"
+	"github.com/twinboot/twinboot/internal/trailer"
+)
+
+var (
+	cuts = flag.Int("cuts", 4, "how often TestKilledAtRandom kills QEMU")
+	seed = flag.Uint64("seed", 1, "the seed of the moments at which it does")
+)
+
+// A soak takes one device through update after update, and kills it in each.
+type soak struct {
+	*rig.Device
+	t      *testing.T
+	random *rand.Rand
+	// saved is how many files the user has written and synced, in each of three places.
+	saved int
+	// took has how long each phase takes if it is left alone.
+	took map[string]time.Duration
+}
+
+// settings is how many files of /etc the device has changed. They make the merge a good part of its boot.
+const settings = 150
+
+func TestKilledAtRandom(t *testing.T) {
+	t.Parallel()
+	devices := min(runtime.NumCPU(), 1+*cuts/50)
+	for n := range devices {
+		t.Run(fmt.Sprint(n), func(t *testing.T) {
+			s := &soak{Device: direct(t, rig.Setup{Config: "tries = 9\n"}), t: t, random: rand.New(rand.NewPCG(*seed, uint64(n))), took: map[string]time.Duration{}}
+			s.prepare()
+			phases, early := []string{"install", "first boot", "confirm", "roll back"}, map[string]int{}
+			for cut := n; cut < *cuts; cut += devices {
+				phase := phases[cut/devices%len(phases)]
+				if s.cutDuring(phase) {
+					early[phase]++
+				}
+				s.Boot()
+				s.check()
+			}
+			t.Logf("cuts that came before their phase had ended: %v, of %d in all", early, (*cuts-n+devices-1)/devices)
+		})
+	}
+}
+
+// prepare goes through one whole update, to time its phases.
+func (s *soak) prepare() {
+	for i, version := range []string{"1.1", "1.2", "1.3"} {
+		s.Release(version, rig.Put("/padding", string(testkit.Random(byte(i), 1<<20))))
+	}
+	s.Boot()
+	s.Run(fmt.Sprintf("mkdir /etc/many; for i in $(seq %d); do echo $i >/etc/many/$i; done; sync", settings))
+	timed := func(phase string, run func()) {
+		start := time.Now()
+		run()
+		s.took[phase] = time.Since(start)
+	}
+	timed("install", func() { s.Run(s.installNext()) })
+	s.powerOnUntilTheTry()
+	timed("first boot", func() { s.Expect("twinboot: booting") })
+	s.Ready()
+	timed("confirm", func() { s.Run("twinctl mark-good") })
+	s.took["roll back"] = s.took["confirm"]
+}
+
+// installNext picks an image that neither slot holds, so that all of it is written.
+func (s *soak) installNext() string {
+	status := s.Status()
+	versions := slices.DeleteFunc([]string{"1.1", "1.2", "1.3"}, func(v string) bool { return v == status.Slots["A"].Version || v == status.Slots["B"].Version })
+	return "twinctl install --allow-downgrade --force /media/" + versions[0] + ".twb"
+}
+
+// powerOnUntilTheTry returns when init has stored the try, which is just before it mounts /data and merges.
+func (s *soak) powerOnUntilTheTry() {
+	s.PowerOff()
+	store := bootenv.NewRawStore(s.Partition("twinboot-env"))
+	before, _, err := store.Load()
+	testkit.Check(s.t, err)
+	s.PowerOn()
+	for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(10 * time.Millisecond) {
+		if now, _, _ := store.Load(); now.Generation > before.Generation {
+			return
+		}
+		if time.Now().After(deadline) {
+			s.t.Fatal("no try was stored")
+		}
+	}
+}
+
+// cutDuring brings the device to a phase, and kills it there. It reports whether the phase was still going on.
+func (s *soak) cutDuring(phase string) bool {
+	status := s.Status()
+	onTrial := status.Pending != nil && *status.Pending == status.Booted
+	if needsTrial := phase == "confirm" || phase == "roll back"; needsTrial && !onTrial {
+		s.save()
+		s.Run(s.installNext())
+		s.Boot()
+	} else if !needsTrial {
+		s.Run("twinctl mark-good")
+		s.save()
+	}
+	end := "@@exit"
+	if phase == "first boot" {
+		s.Run(s.installNext())
+		s.powerOnUntilTheTry()
+		end = "twinboot: booting"
+	}
+	command := map[string]string{"confirm": "twinctl mark-good", "roll back": "twinctl mark-bad"}[phase]
+	if phase == "install" {
+		command = s.installNext()
+	}
+	ends := strings.Count(s.Console(), end)
+	if command != "" {
+		// The user's unsynced writes keep the journal busy meanwhile.
+		s.Send("(while :; do date >/data/noise; mv /data/noise /var/noise; usleep 20000; done &); " + command)
+	}
+	time.Sleep(time.Duration(s.random.Float64() * 1.1 * float64(s.took[phase])))
+	s.PowerOff()
+	return strings.Count(s.Console(), end) == ends
+}
+
+// save runs under a confirmed slot, since a rollback is meant to undo what a trial has done to /etc.
+func (s *soak) save() {
+	s.saved++
+	s.Run(fmt.Sprintf("for dir in /data /var /etc; do echo %d >$dir/saved-%[1]d; done; sync", s.saved))
+}
+
+func (s *soak) check() {
+	s.t.Helper()
+	status := s.Status()
+	sum := func(n int) int { return n * (n + 1) / 2 }
+	s.Want("cat /etc/version; for files in /data/saved- /var/saved- /etc/saved- /etc/many/; do cat $files* | awk '{n += $1} END {print NR, n}'; done",
+		status.Slots[status.Booted].Version+"\n"+strings.Repeat(fmt.Sprintln(s.saved, sum(s.saved)), 3)+fmt.Sprint(settings, sum(settings)))
+	slot := s.Partition("twinboot-" + strings.ToLower(string(status.Booted)))
+	t, err := trailer.Read(slot)
+	testkit.Check(s.t, err)
+	trusted, _ := keys.Load(s.Path("release.pub"))
+	head, err := t.Trusted("demo", trusted.Set)
+	testkit.Check(s.t, err)
+	testkit.Check(s.t, trailer.CheckImage(s.t.Context(), slot, head.Root(), false, func(int64) {}))
+	if f := status.LastFailure; status.Degraded || f != nil && f.Code != "marked-bad" {
+		s.t.Fatalf("%+v, with %+v", status, f)
+	}
+}
