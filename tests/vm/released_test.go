@@ -1,0 +1,67 @@
+package vm
+
+import (
+	"fmt"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/twinboot/twinboot/internal/rig"
+)
+
+// firstRelease is the commit of the oldest init that devices may have.
+const firstRelease = "34becaa"
+
+func TestFirstInitWithThisTwinctl(t *testing.T) {
+	t.Parallel()
+	old := t.TempDir()
+	rig.Host(t, "sh", "-ec", `git -C "$0" archive -o "$1/source.tar" "$2"; tar -C "$1" -xf "$1/source.tar"; make -C "$1" host device-arm64`, rig.Bin(".."), old, firstRelease)
+	d := rig.NewBlank(t, rig.ARM64, hurried(rig.Setup{Direct: true, Config: "verity = true\ntries = 1\nreset.keep = [\"/etc/kept\"]\n"}))
+	d.Program = filepath.Join(old, "bin/twinboot")
+	d.BuildInitramfs(d.Kernel, "initramfs", "--module", "virtio_pci", "--module", "virtio_blk")
+	d.Release("1.0")
+	d.BuildDisk()
+
+	d.Program = ""
+	d.Twinboot("keygen", "--out", "next")
+	recipient := strings.TrimSpace(rig.Host(t, "sh", "-c", `age-keygen -o "$0" 2>/dev/null; age-keygen -y "$0"`, d.Path("media/device.age")))
+	d.Release("1.1", rig.As("erofs"), rig.Floor("1.1"),
+		rig.Copy("/etc/twinboot/next.pub", d.Path("next.pub")), rig.Put("/etc/twinboot/twinboot.toml", "keys = [\"next.pub\"]\nhandlers.mcu.command = \"/bin/true\"\n"))
+	d.Release("1.2", rig.SignedBy("next"), rig.CrashingInit)
+	d.Recipe("1.3", fmt.Sprintf("[[payload]]\nslot = \"rootfs\"\nsource = %q\n[[payload]]\nfile = \"/data/model\"\nsource = \"next.pub\"\n", d.RootImage("1.3")),
+		"--key", "next.key", "--encrypt-to", recipient)
+
+	d.Boot()
+	d.Run("echo kept >/etc/kept; echo data >/data/file")
+	d.Update("1.1")
+	d.Install("1.2")
+	d.Reboot()
+	d.WantStatus("booted=B A=bad:1.2 B=good:1.1")
+	d.WantFailure("1.2", "tries-exhausted", "")
+	d.Install("1.3", "--identity /media/device.age")
+	d.Reboot()
+	d.Want("twinctl mark-good >/dev/null; cat /etc/kept /data/file; head -n1 /data/model", "kept\ndata\n-----BEGIN PUBLIC KEY-----")
+	d.Run("twinctl reset --yes")
+	d.Reboot()
+	d.WantStatus("booted=A A=good:1.3 B=good:1.1")
+	d.Want("cat /etc/kept; ls -1 /data", "kept\nlost+found\ntwinboot")
+}
+
+func TestFormat1DataAndState(t *testing.T) {
+	d := direct(t, rig.Setup{})
+	for partition, fixture := range map[string]string{"twinboot-env": "state", "twinboot-data": "data"} {
+		d.Overwrite(partition, 0, []byte(rig.Host(t, "zstd", "-dc", "../fixtures/format1/"+fixture+".img.zst")))
+	}
+	var defaults []rig.Tweak
+	for _, name := range []string{"edited", "deleted", "untouched", "private"} {
+		defaults = append(defaults, rig.Put("/etc/"+name, "new default\n"))
+	}
+	d.Release("1.3", defaults...)
+	d.Offline("install", "media/1.3.twb")
+	d.Boot()
+	d.WantStatus("booted=A A=pending:1.3 B=good:1.1 tries=2")
+	d.WantFailure("1.2", "tries-exhausted", "")
+	d.Want("cd /etc; cat edited added untouched machine-id; stat -c %a private; test ! -e deleted", "edited\nadded\nnew default\nb21c1128ddb1431da1babd09ce3dcb58\n600")
+	d.Want("cd /data; cat /var/file file model twinboot/apps/web/current/page twinboot/apps/web/data/file", "var\ndata\nmodel\npage\nown")
+	d.Want("twinctl app list | grep -c 'web.*2.0'; twinctl status | grep -c '/data/model.*2.0'; twinctl log | grep -c 'rollback.*version=1.2'", "1\n1\n1")
+}
