@@ -7,10 +7,11 @@ SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null)
 # DEPS=no keeps make from installing packages, and V=1 shows its commands.
 DEPS    ?= yes
 
-PREFIX  ?= /usr/local
-CUTS    ?= 200
-SEED    ?= 1
-FUZZTIME ?= 1m
+PREFIX     ?= /usr/local
+MAINTAINER ?= twinboot <twinboot@example.invalid>
+CUTS       ?= 200
+SEED       ?= 1
+FUZZTIME   ?= 1m
 
 LINT_VERSION := v2.15.0
 LINT         := build/tools/golangci-lint-$(LINT_VERSION)
@@ -43,6 +44,16 @@ bin/%/rescue: cmds/rescue/go.mod cmds/rescue/go.sum | build/tools/go
 		echo "$$commands" | sed 's|.*/||' >../../$@.commands && \
 		GOOS=linux GOARCH=$* "$$makebb" -go-build-tags goshliner -o ../../$@ $$commands
 
+bin/pack: | build/tools/go
+	$(GO_BUILD) -o $@ ./cmds/internal/pack
+
+install: build bin/pack
+	bin/pack -install "$(DESTDIR)$(patsubst ~/%,$(HOME)/%,$(PREFIX))" $(ARCHES)
+
+dist: build bin/pack
+	rm -rf dist
+	bin/pack -dist dist -maintainer "$(MAINTAINER)" $(ARCHES)
+
 bin/demo: | build/tools/go
 	$(GO_BUILD) -o $@ ./images/demo
 
@@ -70,7 +81,7 @@ test-unit: deps-unit | build/tools/go
 	$(GO) test $$($(GO) list ./... | grep -v $(SLOW))
 
 # These would take `make test` past 25 minutes on two cores.
-LONG := PowerCuts|AtEveryWrite|Past4GiB|Debian|Demo$$/amd64|KernelUpdates/(on_amd64|on_arm$$)
+LONG := FirstInit|PowerCuts|AtEveryWrite|Past4GiB|Debian|Demo$$/amd64|KernelUpdates/(on_amd64|on_arm$$)
 
 # RUN=TestName runs one scenario. Many wait on timers, so more run at once than there are cores.
 test-vm: PICK = $(if $(RUN),-run '$(RUN)',-skip '$(LONG)')

@@ -5,7 +5,7 @@ set -eu
 
 demo="qemu-system-arm qemu-system-x86 e2fsprogs squashfs-tools kmod debian-archive-keyring debootstrap ca-certificates"
 unit="e2fsprogs squashfs-tools erofs-utils libubootenv-tool u-boot-tools cryptsetup-bin gdisk fdisk dosfstools mtools openssl zstd bsdutils nginx-light rauc dbus libglib2.0-bin curl age softhsm2 opensc"
-test="$demo $unit shellcheck qemu-user cpio xz-utils mmdebstrap uidmap exfatprogs ntfs-3g"
+test="$demo $unit git shellcheck qemu-user cpio xz-utils mmdebstrap uidmap exfatprogs ntfs-3g"
 
 case ${1-} in
 demo) wanted=$demo ;;

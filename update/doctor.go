@@ -184,7 +184,7 @@ func (e *examination) checkKeys() string {
 		return ""
 	}
 	trusted, _, _ := e.trustedKeys(e.state)
-	names := keys.Set(slices.Clone(trusted))
+	names := slices.Clone(trusted)
 	for _, key := range e.struxKeys(booted) {
 		names = append(names, key)
 	}

@@ -57,7 +57,7 @@ func (d *Destination) Check() error {
 	switch d.Kind {
 	case ToFile:
 		if relative, ok := strings.CutPrefix(d.Name, "/"); !ok || !isPath(relative) {
-			return fmt.Errorf("%.220q is not a file's path: start it with /, keep it under 200 bytes, and leave out . and ..", d.Name)
+			return fmt.Errorf("%.220q is not a file's path: start it with /, keep it under 200 bytes, and use no . or .. as a name", d.Name)
 		}
 	case ToSingleSlot, ToHandler, ToApp:
 		if err := CheckName(d.Name); err != nil {

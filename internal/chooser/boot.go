@@ -130,7 +130,7 @@ func (b *Boot) identify(s *Slot, device blockdev.Device) (err error) {
 	s.Trailer, err = trailer.Read(device)
 	switch {
 	case b.Config.IsAdopted() && known.Hash == "" && (err != nil || s.Trailer.Head != nil):
-		return nil // Another updater has installed it, so any trailer is an older image's.
+		return nil //nolint:nilerr // Another updater has installed it, so any trailer is an older image's.
 	case err != nil && s.Name == b.State.Active && known.Status == bootenv.Good:
 		b.Note("slot %s: %v", s.Name, err)
 		return nil

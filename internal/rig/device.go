@@ -41,6 +41,8 @@ type Device struct {
 	Kernel Kernel
 	// Dir has disk.img, initramfs, twinboot.toml, the keys, and the bundles in media/.
 	Dir string
+	// Program replaces this checkout's twinboot.
+	Program string
 	// ReadOnly write-protects the disk from the next PowerOn.
 	ReadOnly bool
 	*machine
@@ -86,7 +88,7 @@ func (d *Device) Path(name string) string { return filepath.Join(d.Dir, name) }
 // Twinboot runs the host's tool in Dir.
 func (d *Device) Twinboot(args ...string) string {
 	d.t.Helper()
-	return hostIn(d.t, d.Dir, Bin("twinboot"), args...)
+	return hostIn(d.t, d.Dir, cmp.Or(d.Program, Bin("twinboot")), args...)
 }
 
 // Offline runs twinctl on the disk, while the device is off.
@@ -118,10 +120,7 @@ func (d *Device) cmdline() string {
 // Release makes a bundle. From the next PowerOn, the device has it as /media/VERSION.twb.
 func (d *Device) Release(version string, tweaks ...Tweak) {
 	d.t.Helper()
-	s := d.newSystem(version)
-	for _, tweak := range tweaks {
-		tweak(s)
-	}
+	s := d.newSystem(version, tweaks)
 	flags := append(s.flags, "--key", s.SignedBy+".key")
 	if s.recipe == "" {
 		d.Bundle(version, s.makeImage(), flags...)

@@ -76,10 +76,15 @@ func (d *Device) PowerOn() {
 	if d.Direct {
 		args = append(args, "-kernel", d.Kernel.Image, "-initrd", "initramfs", "-append", d.cmdline())
 	} else {
-		args = append(args, "-bios", d.firmware())
+		args = append(args, "-bios", d.Firmware())
 	}
+	d.Start(exec.Command(d.Board.qemu[0], append(args, d.QEMU...)...))
+}
 
-	m := &machine{process: exec.Command(d.Board.qemu[0], append(args, d.QEMU...)...), exited: make(chan struct{})}
+// Start takes a QEMU with its serial console on standard input and output as the machine.
+func (d *Device) Start(qemu *exec.Cmd) {
+	d.t.Helper()
+	m := &machine{process: qemu, exited: make(chan struct{})}
 	m.process.Dir, m.process.Stdout, m.process.Stderr = d.Dir, m, m
 	m.process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	var err error
@@ -93,7 +98,8 @@ func (d *Device) PowerOn() {
 	d.machine = m
 }
 
-func (d *Device) firmware() string {
+// Firmware is the path of the board's U-Boot.
+func (d *Device) Firmware() string {
 	return filepath.Join(AMD64.Packages(d.t, "u-boot-qemu"), "usr/lib/u-boot", d.Board.firmware)
 }
 
@@ -138,7 +144,7 @@ func (d *Device) DeviceTree() []byte {
 	args := slices.Concat(d.Board.qemu[1:], []string{"-M", "dumpdtb=qemu.dtb", "-m", "512", "-nic", "none", "-display", "none"})
 	if !d.Direct {
 		// With firmware, the machine has other devices.
-		args = append(args, "-bios", d.firmware())
+		args = append(args, "-bios", d.Firmware())
 	}
 	hostIn(d.t, d.Dir, d.Board.qemu[0], args...)
 	return readFile(d.t, d.Path("qemu.dtb"))

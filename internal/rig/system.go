@@ -128,18 +128,23 @@ func Member(name, filesystem, version string) Tweak {
 // CrashingInit has an init that dies at once, which panics the kernel.
 func CrashingInit(s *System) { Put("/sbin/init", "#!/bin/sh\necho init is crashing\nexit 1\n")(s) }
 
-func (d *Device) newSystem(version string) *System {
+// RootImage makes a root file system's image, and no bundle.
+func (d *Device) RootImage(version string, tweaks ...Tweak) string {
+	return d.newSystem(version, tweaks).makeImage()
+}
+
+func (d *Device) newSystem(version string, tweaks []Tweak) *System {
 	s := &System{Device: d, Dir: d.t.TempDir(), Filesystem: "ext4", SignedBy: "release"}
 	check(d.t, os.Chmod(s.Dir, 0o755))
 	for _, dir := range strings.Fields("data dev home media proc root run sys tmp var") {
 		check(d.t, os.Mkdir(filepath.Join(s.Dir, dir), 0o755))
 	}
-	for _, tweak := range []Tweak{
+	for _, tweak := range append([]Tweak{
 		Copy("/bin/busybox", filepath.Join(d.Board.Packages(d.t, "busybox-static"), "bin/busybox")),
 		Copy("/usr/bin/twinctl", Bin(d.Board.Arch, "twinctl")),
 		Link("/bin/sh", "busybox"), Link("/bin/umount", "busybox"), Link("/sbin/init", "/bin/busybox"), Link("/sbin/reboot", "../bin/busybox"),
 		Put("/etc/inittab", inittab), Put("/etc/rc", rc), Put("/sbin/console", ConsoleScript), Put("/etc/version", version+"\n"),
-	} {
+	}, tweaks...) {
 		tweak(s)
 	}
 	return s

@@ -84,7 +84,7 @@ func excessiveBundles(t testing.TB, signed bool) []excess {
 	return []excess{
 		{"manifest", signedHead(`{"x":"`+strings.Repeat("x", 80<<20)+`"}`, signed), "head is larger than the format allows"},
 		{"nesting", signedHead(strings.Repeat("[", 30000)+strings.Repeat("]", 30000), signed), "exceeded max depth"},
-		{"payloads", with(func(m *manifest.Manifest, p *manifest.Payload) { m.Payloads = slices.Repeat(m.Payloads, 65) }), "payload count is 65, outside the limits of 1 to 64"},
+		{"payloads", with(func(m *manifest.Manifest, _ *manifest.Payload) { m.Payloads = slices.Repeat(m.Payloads, 65) }), "payload count is 65, outside the limits of 1 to 64"},
 		{"image", with(func(_ *manifest.Manifest, p *manifest.Payload) { p.Size = 1 << 50 }), "size is 1125899906842624, outside the limits"},
 		{"window", with(func(_ *manifest.Manifest, p *manifest.Payload) { p.Window = 1 << 30 }), "window is 1073741824, outside the limits"},
 		{"index", with(func(_ *manifest.Manifest, p *manifest.Payload) { p.IndexSize = 1 << 32 }), "index_size is 4294967296, outside the limits"},

@@ -1,0 +1,116 @@
+package vm
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"strings"
+	"testing"
+
+	"github.com/twinboot/twinboot/internal/rig"
+	"github.com/twinboot/twinboot/internal/testkit"
+)
+
+var codeBlock = regexp.MustCompile("(?s)```(sh|console)\n(.*?)```")
+
+// cloneOfCheckout goes through a repository of its own, so that it has uncommitted changes too.
+func cloneOfCheckout(t *testing.T) string {
+	origin, clone := t.TempDir(), filepath.Join(t.TempDir(), "a clone")
+	git := []string{"-C", rig.Bin(".."), "--git-dir", origin, "--work-tree", ".", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"}
+	rig.Host(t, "git", "init", "--bare", origin)
+	rig.Host(t, "git", append(git, "add", "--all")...)
+	rig.Host(t, "git", append(git, "commit", "-m", "test")...)
+	rig.Host(t, "git", "clone", "file://"+origin, clone)
+	return clone
+}
+
+func TestWalkthrough(t *testing.T) {
+	t.Parallel()
+	clone, made, unpacked := cloneOfCheckout(t), t.TempDir(), t.TempDir()
+	// The rescue shell is slow to build, and has been built already.
+	rig.Host(t, "mkdir", "-p", filepath.Join(clone, "bin/arm64"))
+	rig.Host(t, "cp", rig.Bin("arm64", "rescue"), rig.Bin("arm64", "rescue.commands"), filepath.Join(clone, "bin/arm64"))
+	rig.Host(t, "make", "-C", clone, "install", "dist", "PREFIX="+made, "ARCHES=arm64", "VERSION=v1.2.3")
+	dist := filepath.Join(clone, "dist")
+	rig.Host(t, "dpkg", "--root", unpacked, "--log", os.DevNull, "--force-not-root", "--install", filepath.Join(dist, "twinboot_1.2.3_"+runtime.GOARCH+".deb"))
+	checkPackages(t, dist, made, filepath.Join(unpacked, "usr"))
+	testkit.Check(t, os.RemoveAll(clone))
+	for name, prefix := range map[string]string{"from a clone": made, "from a package": filepath.Join(unpacked, "usr")} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			walkThrough(t, prefix)
+		})
+	}
+}
+
+func checkPackages(t *testing.T, dist, made, installed string) {
+	untarred, device := t.TempDir(), t.TempDir()
+	rig.Host(t, "tar", "-C", untarred, "--strip-components=1", "-xf", filepath.Join(dist, "twinboot-1.2.3-"+runtime.GOARCH+".tar.gz"))
+	rig.Host(t, "diff", "-r", made, untarred)
+	rig.Host(t, "diff", "-r", "-x", "copyright", made, installed)
+	rig.Host(t, "dpkg-deb", "-x", filepath.Join(dist, "twinboot-device_1.2.3_arm64.deb"), device)
+	for command, want := range map[string]string{
+		"$0/bin/twinboot --version":                        "twinboot version v1.2.3",
+		"qemu-aarch64 $1/bin/twinctl --version":            "twinctl version v1.2.3",
+		"zcat $0/share/man/man1/twinboot-image.1.gz":       "--slot-size",
+		"zcat $1/share/man/man1/twinctl-app-rollback.1.gz": "twinctl app rollback",
+		"cat $1/lib/systemd/system/*.service":              "twinctl mark-good",
+		"cat $1/share/doc/twinboot-device/THIRD-PARTY":     "filippo.io/age",
+		"cat $0/share/doc/twinboot/copyright":              "BSD 3-Clause",
+
+		". $0/share/bash-completion/completions/twinctl; complete -p twinctl": "__start_twinctl",
+	} {
+		if out := rig.Host(t, "bash", "-ec", command, installed, filepath.Join(device, "usr")); !strings.Contains(out, want) {
+			t.Errorf("%s lacks %q:\n%s", command, want, out)
+		}
+	}
+}
+
+// walkThrough types what the page says, with no Go and no checkout in reach.
+func walkThrough(t *testing.T, prefix string) {
+	d := rig.NewBlank(t, rig.ARM64, rig.Setup{})
+	d.Dir = t.TempDir()
+	env := []string{
+		"PATH=" + prefix + "/bin:/usr/bin:/bin:/usr/sbin:/sbin", "PREFIX=" + prefix, "ROOT=" + d.RootImage("1.0", rig.Remove("/usr/bin/twinctl")),
+		"KERNEL=" + d.Kernel.Image, "MODULES=" + d.Kernel.ModulesDir, "UBOOT=" + d.Firmware(),
+	}
+	shell := func(script string) *exec.Cmd {
+		cmd := exec.Command("sh", "-ec", script)
+		cmd.Dir, cmd.Env = d.Dir, env
+		return cmd
+	}
+	for _, block := range codeBlock.FindAllStringSubmatch(string(testkit.ReadFile(t, prefix+"/share/doc/twinboot/docs/walkthrough.md")), -1) {
+		switch kind, text := block[1], block[2]; {
+		case kind == "console":
+			typeOnDevice(t, d, text)
+		case strings.HasPrefix(text, "qemu-system"):
+			d.Start(shell("exec " + text))
+			d.Ready()
+		default:
+			if out, err := shell(text).CombinedOutput(); err != nil {
+				t.Fatalf("%s%v\n%s", text, err, out)
+			}
+		}
+	}
+	d.WantStatus("booted=A A=good:1.0 B=bad:1.1")
+}
+
+// typeOnDevice runs each command of a transcript. Its output must have the lines that follow it there.
+func typeOnDevice(t *testing.T, d *rig.Device, transcript string) {
+	for _, exchange := range strings.Split(transcript, "device# ")[1:] {
+		command, want, _ := strings.Cut(exchange, "\n")
+		if command == "reboot" {
+			d.Send(command)
+			d.Ready()
+			continue
+		}
+		got := strings.Join(strings.Fields(d.Run(command)), " ")
+		for line := range strings.Lines(want) {
+			if !strings.Contains(got, strings.TrimSpace(line)) {
+				t.Fatalf("%s: want %q in %q", command, line, got)
+			}
+		}
+	}
+}
