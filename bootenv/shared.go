@@ -7,6 +7,7 @@ import (
 	"maps"
 	"strings"
 
+	"github.com/twinboot/twinboot/internal/text"
 	"github.com/twinboot/twinboot/uboot"
 )
 
@@ -125,7 +126,7 @@ func (s State) shortened() (State, bool) {
 	case len(s.Failed) > 1:
 		s.Failed = s.Failed[1:]
 	case len(reason) > brief:
-		s.LastFailure.Reason = strings.ToValidUTF8(reason[:brief], "")
+		s.LastFailure.Reason = text.Shorten(reason, brief)
 	case s.LastFailure != Failure{}:
 		s.LastFailure = Failure{}
 	case len(s.Failed) > 0:

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/twinboot/twinboot/internal/text"
 	"github.com/twinboot/twinboot/internal/version"
@@ -87,9 +86,7 @@ func (s State) hasGoodSpare() bool {
 
 // Record sets LastFailure and changes nothing else.
 func (s State) Record(slot Slot, cause Cause) State {
-	if cause.Reason = text.Line(cause.Reason); len(cause.Reason) > maxReasonLength {
-		cause.Reason = strings.ToValidUTF8(cause.Reason[:maxReasonLength], "")
-	}
+	cause.Reason = text.Shorten(text.Line(cause.Reason), maxReasonLength)
 	s.LastFailure = Failure{Slot: slot, Version: s.Slot(slot).Version, Cause: cause}
 	return s
 }

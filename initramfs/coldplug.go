@@ -37,7 +37,7 @@ func (m *modules) newAliases() (aliases []string) {
 		for _, device := range devices {
 			if name := dir + device.Name(); !m.seenDevices[name] {
 				// Some buses have no modalias file, but all put it in uevent.
-				alias := sysblock.Variable(readLine(name+"/uevent"), "MODALIAS")
+				alias := sysblock.Variable(sysblock.ReadLine(name+"/uevent"), "MODALIAS")
 				if m.seenDevices[name] = alias != ""; alias != "" {
 					aliases = append(aliases, strings.ReplaceAll(alias, "/", "_"))
 				}

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/twinboot/twinboot/internal/sysblock"
 	"github.com/twinboot/twinboot/internal/text"
 )
 
@@ -25,7 +26,7 @@ func logf(level int, format string, args ...any) {
 		_, err = fmt.Fprintf(kmsg, "<%d>%s", level, line)
 		_ = kmsg.Close()
 	}
-	first, _, _ := strings.Cut(readLine("/proc/sys/kernel/printk"), "\t")
+	first, _, _ := strings.Cut(sysblock.ReadLine("/proc/sys/kernel/printk"), "\t")
 	if consoleLevel, _ := strconv.Atoi(first); err != nil || level >= consoleLevel {
 		_, _ = os.Stderr.WriteString(line)
 	}

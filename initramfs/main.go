@@ -18,6 +18,7 @@ import (
 	"github.com/twinboot/twinboot/internal/chooser"
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/modplan"
+	"github.com/twinboot/twinboot/internal/sysblock"
 )
 
 // Mount points. systemd leaves /run/initramfs alone until the very end of a
@@ -145,10 +146,10 @@ func (b *boot) setUp() error {
 	}
 	// A trial that panics must come back by itself, whatever the command line lacks.
 	const panicSetting = "/proc/sys/kernel/panic"
-	if readLine(panicSetting) == "0" {
+	if sysblock.ReadLine(panicSetting) == "0" {
 		_ = os.WriteFile(panicSetting, []byte("5"), 0)
 	}
-	b.cmdline = parseCmdline(readLine("/proc/cmdline"))
+	b.cmdline = parseCmdline(sysblock.ReadLine("/proc/cmdline"))
 
 	var plan modplan.Plan
 	raw, err := os.ReadFile(modplan.Path)

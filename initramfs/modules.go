@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/twinboot/twinboot/internal/modplan"
+	"github.com/twinboot/twinboot/internal/sysblock"
 )
 
 // modules loads each module of the plan at most once, from any goroutine.
@@ -69,4 +70,4 @@ func (m *modules) insert(name string) error {
 	return nil
 }
 
-func kernelRelease() string { return readLine("/proc/sys/kernel/osrelease") }
+func kernelRelease() string { return sysblock.ReadLine("/proc/sys/kernel/osrelease") }

@@ -44,5 +44,3 @@ func (d disk) isAt(pin string) bool {
 	part := strings.Trim(strings.TrimPrefix(strings.TrimPrefix(pin, "/sys"), "/devices"), "/")
 	return pin == d.Node || strings.Contains("/"+d.Path+"/", "/"+part+"/")
 }
-
-var readLine = sysblock.ReadLine

@@ -22,7 +22,7 @@ func (b *boot) growDataPartition(d disk) error {
 		return nil
 	}
 	bytesIn := func(name, attribute string) int64 {
-		sectors, _ := strconv.ParseInt(readLine("/sys/class/block/"+path.Base(name)+"/"+attribute), 10, 64)
+		sectors, _ := strconv.ParseInt(sysblock.ReadLine("/sys/class/block/"+path.Base(name)+"/"+attribute), 10, 64)
 		return sectors * 512
 	}
 	part := data.Partition

@@ -25,7 +25,7 @@ var ErrTooMuchToKeep = errors.New("what reset.keep names is too large: name only
 func Gather(plan Plan, patterns []string) (Kept, error) {
 	v := view{slot: plan.Slot, data: &gatherer{root: plan.Data}}
 	var err error
-	if slices.ContainsFunc(patterns, func(p string) bool { return !within(p, "/data") }) {
+	if slices.ContainsFunc(patterns, func(p string) bool { return !inroot.Within(p, "/data") }) {
 		var l *layers
 		if l, err = openLayers(plan.Data); err == nil {
 			// That is what the user saw, even if this boot is a rollback.
@@ -53,7 +53,7 @@ type location struct {
 
 // locations lists them from the top layer down.
 func (v view) locations(name string) []location {
-	if within(name, "/data") {
+	if inroot.Within(name, "/data") {
 		return []location{{v.data, v.data.root + name[len("/data"):]}}
 	}
 	return []location{

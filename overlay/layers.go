@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/twinboot/twinboot/internal/atomicfile"
+	"github.com/twinboot/twinboot/internal/inroot"
 )
 
 const (
@@ -87,7 +88,7 @@ func (l *layers) enter(plan Plan) (dir string, err error) {
 			return "", errors.Join(err, os.RemoveAll(filepath.Join(upper, "etc")))
 		}
 		for _, path := range persistent {
-			if !slices.ContainsFunc(l.Persistent, func(old string) bool { return within(path, old) }) {
+			if !slices.ContainsFunc(l.Persistent, func(old string) bool { return inroot.Within(path, old) }) {
 				if err := seed(l.data, source, path); err != nil {
 					return "", err
 				}

@@ -1,21 +1,16 @@
 package overlay
 
 import (
-	"bytes"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/inroot"
 )
 
@@ -49,13 +44,13 @@ func (a *assembly) mountPersistentPaths() {
 func (p Plan) persistentPaths() (paths []string, err error) {
 	for _, name := range p.Config.Persist {
 		resolved, resolveErr := inroot.Dir(p.Slot).Resolve(name)
-		if err = errors.Join(err, resolveErr); resolveErr == nil && resolved != "/" && !within(resolved, "/data") {
+		if err = errors.Join(err, resolveErr); resolveErr == nil && resolved != "/" && !inroot.Within(resolved, "/data") {
 			paths = append(paths, resolved)
 		}
 	}
 	all := slices.Compact(slices.Sorted(slices.Values(paths)))
 	return slices.DeleteFunc(slices.Clone(all), func(path string) bool {
-		return slices.ContainsFunc(all, func(parent string) bool { return parent != path && within(path, parent) })
+		return slices.ContainsFunc(all, func(parent string) bool { return parent != path && inroot.Within(path, parent) })
 	}), err
 }
 
@@ -103,8 +98,6 @@ func (a *assembly) noteHiddenFiles(paths []string) {
 		return nil
 	})
 }
-
-func within(path, dir string) bool { return strings.HasPrefix(path+"/", dir+"/") }
 
 func (a *assembly) mountPersistentPath(path, name string) error {
 	lower, inImage := filepath.Join(a.Slot, path), true
@@ -154,54 +147,4 @@ func (a *assembly) bindData() error {
 		return fmt.Errorf("the image needs that directory: %w", err)
 	}
 	return bind(a.Data, target)
-}
-
-// setMachineID shows the device's own id in /etc, whatever the image was built with.
-func (a *assembly) setMachineID() error {
-	saved := a.MachineIDFile
-	if a.Data != "" {
-		saved = filepath.Join(a.Data, machineIDFile)
-	} else if saved == "" {
-		return nil
-	}
-	id, err := os.ReadFile(saved)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	if len(id) != 33 {
-		if id, err = newMachineID(); err != nil {
-			return err
-		}
-		if err := errors.Join(os.MkdirAll(filepath.Dir(saved), 0o700), atomicfile.Write(saved, 0o444, id)); err != nil {
-			return err
-		}
-	}
-	target, err := inroot.Dir(a.Root).Path("/etc/machine-id")
-	if err != nil {
-		return err
-	}
-	switch shown, err := os.ReadFile(target); {
-	case bytes.Equal(shown, id):
-		return nil
-	case a.Uppers["/"] != "":
-		return errors.Join(os.MkdirAll(filepath.Dir(target), 0o755), os.WriteFile(target, id, 0o444))
-	case err == nil:
-		return bind(saved, target)
-	}
-	return nil
-}
-
-// newMachineID reads /dev/urandom, because getrandom may block for minutes this early.
-func newMachineID() ([]byte, error) {
-	source, err := os.Open("/dev/urandom")
-	if err != nil {
-		return nil, err
-	}
-	defer source.Close()
-	id := make([]byte, 16)
-	if _, err := io.ReadFull(source, id); err != nil {
-		return nil, err
-	}
-	id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80 // A version 4 UUID, as systemd makes.
-	return append(hex.AppendEncode(nil, id), '\n'), nil
 }

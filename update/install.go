@@ -279,3 +279,17 @@ func (in *installation) write(ctx context.Context, result *Installed) (err error
 	}
 	return err
 }
+
+// asFile returns the unread part of a regular file, and nil for a stream.
+func asFile(source io.Reader) *io.SectionReader {
+	file, ok := source.(*os.File)
+	if !ok {
+		return nil
+	}
+	info, statErr := file.Stat()
+	start, seekErr := file.Seek(0, io.SeekCurrent)
+	if statErr != nil || seekErr != nil || !info.Mode().IsRegular() {
+		return nil
+	}
+	return io.NewSectionReader(file, start, info.Size()-start)
+}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 
-	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/exitcode"
 	"github.com/twinboot/twinboot/internal/keys"
@@ -42,15 +41,4 @@ func (in *installation) entry() audit.Entry {
 		}
 	}
 	return e
-}
-
-// RecordUnhealthy notes why the booted trial is about to be rebooted. It costs only that try.
-func (d *Device) RecordUnhealthy(reason string) error {
-	_, err := d.mark("booted", func(s bootenv.State, slot bootenv.Slot) (bootenv.State, error) {
-		if slot != s.Pending {
-			return s, nil
-		}
-		return s.Record(slot, bootenv.Cause{Code: "health", Reason: reason}), nil
-	})
-	return err
 }

@@ -148,3 +148,14 @@ func (d *Device) verifySlot(ctx context.Context, slot bootenv.Slot, hash string)
 	}
 	return context.Cause(ctx)
 }
+
+// RecordUnhealthy notes why the booted trial is about to be rebooted. It costs only that try.
+func (d *Device) RecordUnhealthy(reason string) error {
+	_, err := d.mark("booted", func(s bootenv.State, slot bootenv.Slot) (bootenv.State, error) {
+		if slot != s.Pending {
+			return s, nil
+		}
+		return s.Record(slot, bootenv.Cause{Code: "health", Reason: reason}), nil
+	})
+	return err
+}

@@ -1,12 +1,15 @@
 package update
 
 import (
+	"cmp"
 	"encoding/json"
 	"os"
 	"path/filepath"
 	"time"
 
+	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/fetch"
 	"github.com/twinboot/twinboot/internal/strux"
 )
 
@@ -67,4 +70,24 @@ func (in *installation) report(phase string, done, total int64) {
 		in.announced, in.announcedAt = p, time.Now()
 		in.Announce(p)
 	}
+}
+
+// struxProgress puts progress in Strux's words.
+func struxProgress(p Progress, target bootenv.Slot) strux.Progress {
+	s := strux.Progress{Status: "pending", Message: cmp.Or(p.Error, p.Phase), Slot: string(target), Version: p.Version, UpdatedAt: time.Now().UTC().Format(time.RFC3339)}
+	share := func(of int64) int64 { return of * p.Done / max(p.Total, 1) }
+	switch p.Phase {
+	case "writing":
+		if s.Status = "installing"; fetch.IsURL(p.Source) {
+			s.Status = "downloading"
+		}
+		s.Progress, s.BytesWritten, s.TotalBytes = share(80), p.Done, p.Total
+	case "verifying":
+		s.Status, s.Progress, s.BytesWritten, s.TotalBytes = "installing", 80+share(19), p.Total, p.Total
+	case "installed":
+		s.Status, s.Progress = "completed", 100
+	case "failed":
+		s.Status = "failed"
+	}
+	return s
 }

@@ -5,14 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/audit"
-	"github.com/twinboot/twinboot/internal/bootinfo"
 	"github.com/twinboot/twinboot/overlay"
 )
 
@@ -55,26 +51,3 @@ func (d *Device) CancelReset() error {
 	_, err := d.env.Update(bootenv.State.CancelReset)
 	return err
 }
-
-// Changes lists what the running system's layers change or hide of its image.
-func (d *Device) Changes() ([]overlay.Change, error) {
-	if d.bootDir == "" {
-		return nil, errors.New("only a running device can list its changes")
-	}
-	all := []overlay.Change{}
-	for _, mountPoint := range slices.Sorted(maps.Keys(d.boot.Uppers)) {
-		changes, err := overlay.Changes(d.slotDir(), mountPoint, d.boot.Uppers[mountPoint])
-		if err != nil {
-			return nil, err
-		}
-		all = append(all, changes...)
-	}
-	// These are init's doing.
-	all = slices.DeleteFunc(all, func(c overlay.Change) bool {
-		return c.Path == "/etc/machine-id" || c.Kind == "added" && (d.boot.Uppers[c.Path] != "" || slices.Contains([]string{"/data", "/dev", "/proc", "/run", "/sys"}, c.Path))
-	})
-	slices.SortStableFunc(all, func(a, b overlay.Change) int { return strings.Compare(a.Path, b.Path) })
-	return all, nil
-}
-
-func (d *Device) slotDir() string { return filepath.Join(d.bootDir, bootinfo.SlotDir) }

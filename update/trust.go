@@ -5,10 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
+
+	"filippo.io/age"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/agekeys"
 	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/fsread"
+	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/keys"
+	"github.com/twinboot/twinboot/internal/strux"
+	"github.com/twinboot/twinboot/internal/superblock"
 	"github.com/twinboot/twinboot/internal/trailer"
 )
 
@@ -65,4 +73,57 @@ func (d *Device) checkCanUpdate(booted bootenv.Slot) error {
 		return fmt.Errorf("%w: this image could not be updated again, so it stays on trial: %w", bootenv.ErrRefused, err)
 	}
 	return nil
+}
+
+// identities reads the keys in a file, or else the configuration's.
+func (d *Device) identities(path string) ([]age.Identity, error) {
+	if path != "" {
+		return agekeys.LoadIdentities(path)
+	}
+	switch path = d.config.Identity; {
+	case path == "":
+		return nil, nil
+	case filepath.IsAbs(path):
+		return agekeys.LoadIdentities(filepath.Join(d.root, path))
+	}
+	return agekeys.ParseIdentities(path, d.config.CarriedIdentity())
+}
+
+// struxSystem reads what the booted image of a Strux device says, never through the overlay.
+func (d *Device) struxSystem(booted bootenv.Slot) (strux.System, error) {
+	switch {
+	case d.baked.Contract != config.ContractStrux:
+		return strux.System{}, nil
+	case d.bootDir != "":
+		return strux.ReadSystem(inroot.Dir(d.slotDir()))
+	}
+	slot, release, err := d.openSlot(booted, os.O_RDONLY)
+	if err != nil {
+		return strux.System{}, err
+	}
+	defer release()
+	super, _ := superblock.Read(slot)
+	if image, err := fsread.Open(slot, super.Type); err == nil {
+		return strux.ReadSystem(image)
+	}
+	return strux.System{}, nil
+}
+
+// ownStruxKeys returns the RSA keys of the latest image that listed any keys, or nil if none has.
+func (d *Device) ownStruxKeys(booted bootenv.Slot) [][]byte {
+	if !d.baked.TakesStrux() {
+		return nil
+	}
+	if system, _ := d.struxSystem(booted); system.Keys != nil || !d.slotKeys.IsEmpty() {
+		return append(append([][]byte{}, system.Keys...), d.slotKeys.Strux...)
+	}
+	return d.readTrailer(booted).StruxKeys
+}
+
+func (d *Device) struxKeys(booted bootenv.Slot) [][]byte {
+	own := d.ownStruxKeys(booted)
+	if own == nil || d.config.SetsKeys {
+		return append(own, d.config.Keys.Strux...)
+	}
+	return own
 }

@@ -2,24 +2,19 @@
 package disk
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
-	"reflect"
 	"slices"
-	"strings"
 
 	"github.com/twinboot/twinboot/bootenv"
-	"github.com/twinboot/twinboot/initramfs/archive"
 	"github.com/twinboot/twinboot/internal/anybundle"
 	"github.com/twinboot/twinboot/internal/arch"
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/config"
-	"github.com/twinboot/twinboot/internal/kernelimage"
 	"github.com/twinboot/twinboot/internal/mkext4"
 	"github.com/twinboot/twinboot/internal/parttable"
 	"github.com/twinboot/twinboot/internal/text"
@@ -142,30 +137,6 @@ func (o Options) Check() error {
 	return cmp.Or(arch.Check(o.Arch), err)
 }
 
-// matchInitramfs returns the configuration that the device will really have. With
-// a stale one it would boot well, and then refuse every update.
-func (o Options) matchInitramfs(conf config.Config) (config.Config, error) {
-	content, err := os.ReadFile(o.Initramfs)
-	if err != nil {
-		return conf, err
-	}
-	baked, err := archive.BakedConfig(content)
-	if err != nil {
-		o.warn(o.Initramfs + " does not look like an archive made by `twinboot initramfs`")
-		return conf, nil //nolint:nilerr // It may have been repacked.
-	}
-	if len(conf.Filesystems) == 0 {
-		conf.Filesystems = baked.Filesystems
-	}
-	if conf.Contract != baked.Contract {
-		return conf, fmt.Errorf("%s was built for another layout: put contract = %q into %s, and build it again", o.Initramfs, conf.Contract, o.Config)
-	}
-	if !reflect.DeepEqual(conf.Board, baked.Board) || !conf.Keys.Equal(baked.Keys.Set) || !reflect.DeepEqual(conf.Keys.Strux, baked.Keys.Strux) {
-		return conf, fmt.Errorf("%s was built with other keys or board settings than %s has: build it again", o.Initramfs, o.Config)
-	}
-	return conf, nil
-}
-
 func (o Options) warn(message string) {
 	if o.Warn != nil {
 		o.Warn(message)
@@ -205,43 +176,4 @@ func (o Options) admit(reader anybundle.Bundle, conf config.Config, kernelReleas
 	default:
 		return conf.CheckImage(root.Contents, kernelRelease)
 	}
-}
-
-// bootFiles returns the boot partition's files but for the script, and its kernel's release if that is known.
-func (o Options) bootFiles() (files []bootFile, release string, err error) {
-	for _, source := range [][2]string{{uboot.KernelFile, o.Kernel}, {uboot.InitramfsFile, o.Initramfs}, {uboot.DeviceTreeFile, o.DeviceTree}} {
-		name, path := source[0], source[1]
-		if path == "" && name == uboot.DeviceTreeFile {
-			continue
-		}
-		content, err := os.ReadFile(path)
-		switch {
-		case err != nil:
-			return nil, "", fmt.Errorf("%s: %w", name, err)
-		case len(content) == 0:
-			return nil, "", fmt.Errorf("%s: %s is empty", name, path)
-		case name == uboot.DeviceTreeFile && !bytes.HasPrefix(content, []byte{0xd0, 0x0d, 0xfe, 0xed}):
-			return nil, "", fmt.Errorf("%s is not a compiled device tree", path)
-		case name == uboot.KernelFile:
-			kernel := kernelimage.Parse(content)
-			if kernel.Arch != "" && kernel.Arch != o.Arch {
-				return nil, "", fmt.Errorf("the kernel %s is for %s, not %s", path, kernel.Arch, o.Arch)
-			}
-			if kernel.Arch == "" {
-				o.warn(path + " is no bzImage, zImage or Image, so U-Boot may not boot it")
-			}
-			content, release = kernel.Image, kernel.Release
-		}
-		files = append(files, bootFile{name, content})
-	}
-	return files, release, nil
-}
-
-// cmdline comes back from a panic. The user's words go last, and so win.
-func (o Options) cmdline() string {
-	words := "panic=5 "
-	if o.Arch == "amd64" && !strings.Contains(o.Cmdline, "console=") {
-		words += "console=tty0 console=ttyS0,115200 "
-	}
-	return strings.TrimSpace(words + o.Cmdline)
 }

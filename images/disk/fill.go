@@ -3,9 +3,10 @@ package disk
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"os"
+
+	"github.com/twinboot/twinboot/internal/uuid"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/manifest"
@@ -52,9 +53,8 @@ func fill(ctx context.Context, disk parttable.Disk, conf config.Config, first an
 	if err := errors.Join(env.Replace(state), env.SetFactoryKernel(kernelRelease)); err != nil || data == nil {
 		return err
 	}
-	var uuid [16]byte
-	_, _ = rand.Read(uuid[:])
-	return mkext4.Format(data, uuid, "twinboot-data")
+	id, _ := uuid.New() // Nothing finds the partition by it.
+	return mkext4.Format(data, id, "twinboot-data")
 }
 
 func install(ctx context.Context, job *slotwriter.Job, first anybundle.Bundle, conf config.Config, disk parttable.Disk) error {

@@ -2,31 +2,19 @@ package archive
 
 import (
 	"bytes"
-	"compress/gzip"
-	"io"
 	"io/fs"
 	"strings"
 
-	"github.com/klauspost/compress/zstd"
 	"github.com/u-root/u-root/pkg/cpio"
 	"github.com/u-root/uio/uio"
 
 	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/decompress"
 )
 
 // BakedConfig returns the configuration in an archive made by Write.
 func BakedConfig(archive []byte) (conf config.Config, err error) {
-	var reader io.Reader = bytes.NewReader(archive)
-	switch {
-	case bytes.HasPrefix(archive, []byte{0x1f, 0x8b}):
-		reader, err = gzip.NewReader(reader)
-	case bytes.HasPrefix(archive, []byte{0x28, 0xb5, 0x2f, 0xfd}):
-		reader, err = zstd.NewReader(reader, zstd.WithDecoderConcurrency(1))
-	}
-	if err == nil {
-		archive, err = io.ReadAll(reader)
-	}
-	if err != nil {
+	if archive, _, err = decompress.All(archive); err != nil {
 		return conf, err
 	}
 	files, err := cpio.ArchiveFromReader(cpio.Newc.Reader(bytes.NewReader(archive)))

@@ -87,17 +87,15 @@ func (e Entry) clean() Entry {
 		&e.Event: 20, &e.Outcome: 20, &e.By: 20, &e.Slot: 8, &e.Component: 100, &e.Version: 128, &e.Source: 160,
 		&e.BundleHash: 64, &e.ImageHash: 64, &e.Key: 16, &e.Reason: 300,
 	} {
-		*field = shorten(text.Line(*field), limit)
+		*field = text.Shorten(text.Line(*field), limit)
 	}
 	return e
 }
 
-func shorten(s string, limit int) string { return strings.ToValidUTF8(s[:min(len(s), limit)], "") }
-
 func (e Entry) fitted() Entry {
 	for _, field := range []*string{&e.Reason, &e.Source, &e.Component, &e.Version} {
 		for _, err := area(0).Marshal(e); err != nil && *field != ""; _, err = area(0).Marshal(e) {
-			*field = shorten(*field, len(*field)*3/4)
+			*field = text.Shorten(*field, len(*field)*3/4)
 		}
 	}
 	return e

@@ -163,5 +163,8 @@ func (doc document) verified(trusted keys.Set) (x Index, err error) {
 		x.Signer = s.Key
 		return x, err
 	}
+	if len(tried) > 0 {
+		return x, fmt.Errorf("it has no valid signature, because it was edited after key %s signed it: restore it, and change it only with `twinboot publish`", tried)
+	}
 	return x, fmt.Errorf("%w (%s)", ErrUnsigned, trusted)
 }

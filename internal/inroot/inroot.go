@@ -87,3 +87,6 @@ func List(dir string) ([]string, error) {
 	}
 	return names, err
 }
+
+// Within reports whether a clean path is dir, or lies below it.
+func Within(name, dir string) bool { return strings.HasPrefix(name+"/", dir+"/") }

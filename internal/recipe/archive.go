@@ -4,24 +4,20 @@ import (
 	"archive/tar"
 	"bufio"
 	"bytes"
-	"compress/bzip2"
 	"errors"
 	"io"
-
-	"github.com/klauspost/compress/gzip"
-	"github.com/klauspost/compress/zstd"
-	"github.com/ulikunitz/xz"
 
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/internal/apps"
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/command"
+	"github.com/twinboot/twinboot/internal/decompress"
 )
 
 // readArchive lists an application's archive. A compressed one is replaced by its
 // content: the bundle compresses it anyway, and devices then need only tar.
 func (r *Recipe) readArchive(source *bundle.Source, app string) (isArchive bool, _ error) {
-	content, compressed, err := decompress(bufio.NewReader(io.NewSectionReader(source.Image, 0, source.Image.Size())))
+	content, compressed, err := decompress.Reader(io.NewSectionReader(source.Image, 0, source.Image.Size()))
 	if err != nil {
 		return false, err
 	}
@@ -55,21 +51,4 @@ func whyNoProgram(mode int64, content io.Reader) error {
 		return errors.New(`is not executable: use chmod, or for a payload of its own, mode = "0755"`)
 	}
 	return command.CheckScript(content)
-}
-
-func decompress(source *bufio.Reader) (content io.Reader, compressed bool, err error) {
-	start, _ := source.Peek(6)
-	switch has := func(magic string) bool { return bytes.HasPrefix(start, []byte(magic)) }; {
-	case has("\x1f\x8b"):
-		content, err = gzip.NewReader(source)
-	case has("\x28\xb5\x2f\xfd"):
-		content, err = zstd.NewReader(source, zstd.WithDecoderConcurrency(1))
-	case has("\xfd7zXZ\x00"):
-		content, err = xz.NewReader(source)
-	case has("BZh"):
-		content = bzip2.NewReader(source)
-	default:
-		return source, false, nil
-	}
-	return content, true, err
 }

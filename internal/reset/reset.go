@@ -4,9 +4,9 @@ package reset
 import (
 	"bytes"
 	"errors"
-	"io"
-	"os"
 	"slices"
+
+	"github.com/twinboot/twinboot/internal/uuid"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/blockdev"
@@ -85,7 +85,8 @@ func replace[K any](b *chooser.Boot, data Partition[K]) error {
 		return err
 	}
 	if err = wipe(device, b.Progress); err == nil {
-		err = mkext4.Format(device, randomUUID(), "twinboot-data")
+		id, _ := uuid.New() // Nothing finds the partition by it.
+		err = mkext4.Format(device, id, "twinboot-data")
 	}
 	if err := errors.Join(err, release()); err != nil {
 		return err
@@ -111,13 +112,4 @@ func wipe(device blockdev.Device, progress func()) error {
 		progress()
 	}
 	return device.Sync()
-}
-
-// randomUUID does not wait for entropy: nothing depends on the UUID being secret.
-func randomUUID() (uuid [16]byte) {
-	if source, err := os.Open("/dev/urandom"); err == nil {
-		_, _ = io.ReadFull(source, uuid[:])
-		_ = source.Close()
-	}
-	return uuid
 }

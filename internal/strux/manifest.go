@@ -1,4 +1,4 @@
-// Package strux reads and writes the bundles of Strux OS v0.3, and its other files. docs/strux.md has the contract.
+// Package strux reads and writes the bundles of Strux OS v0.3, and its other files. docs/from-strux.md has the contract.
 package strux
 
 import (

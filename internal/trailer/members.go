@@ -1,14 +1,10 @@
 package trailer
 
 import (
-	"context"
 	"errors"
-	"fmt"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
-	"github.com/twinboot/twinboot/internal/blockdev"
-	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/keys"
 )
 
@@ -46,39 +42,4 @@ func (t Trailer) TrustedMember(name, compatible string, baked keys.Set) (*manife
 		}
 	}
 	return nil, errors.New("no trusted key has signed it")
-}
-
-// Check reads the member's partition, as CheckImage does.
-func (m Member) Check(ctx context.Context, partition blockdev.Device, withTree bool, progress func(done int64)) error {
-	return CheckImage(ctx, partition, &manifest.Payload{Size: m.Size, Hash: m.Hash}, withTree, progress)
-}
-
-// Group is a slot group to verify.
-type Group struct {
-	Board config.Board
-	Root  blockdev.Device
-	// Open opens the partition of a further member.
-	Open func(name string) (partition blockdev.Device, release func(), err error)
-}
-
-// CheckGroup is CheckImage for the root and all members.
-func (t Trailer) CheckGroup(ctx context.Context, head *manifest.Head, g Group, progress func(done int64)) error {
-	if err := CheckImage(ctx, AsSigned(g.Root), head.Root(), g.Board.Verity, progress); err != nil {
-		return err
-	}
-	for _, name := range g.Board.Members() {
-		m, known := t.Member(name)
-		if !known {
-			return fmt.Errorf("its trailer does not say what %s holds", name)
-		}
-		partition, release, err := g.Open(name)
-		if err == nil {
-			err = m.Check(ctx, partition, g.Board.IsVerified(name), progress)
-			release()
-		}
-		if err != nil {
-			return fmt.Errorf("%s: %w", name, err)
-		}
-	}
-	return nil
 }

@@ -5,10 +5,8 @@ package trailer
 import (
 	"bytes"
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sort"
 
 	"github.com/twinboot/twinboot/bootenv"
@@ -131,63 +129,4 @@ func Extent(slot blockdev.Device) int64 {
 // Image is what the boot state keeps of the trailer and its manifest.
 func (t Trailer) Image(head *manifest.Head) bootenv.Image {
 	return bootenv.Image{Version: head.Version, Hash: cmp.Or(t.StruxHash, head.ImageHash().String()), Floor: head.Floor}
-}
-
-// CheckImage reads the whole slot, and compares it with the manifest.
-func CheckImage(ctx context.Context, slot blockdev.Device, payload *manifest.Payload, withTree bool, progress func(done int64)) error {
-	tree := verity.NewTree(payload.Size, nil)
-	if withTree {
-		tree = verity.NewTree(payload.Size, comparer{slot, TreeOffset(payload.Size)})
-	}
-	// The zeros that pad the last block are on the slot too, and dm-verity hashes them.
-	root, err := tree.Of(ctx, slot, TreeOffset(payload.Size), func(done int64) { progress(min(done, payload.Size)) })
-	if err == nil && root != payload.Hash {
-		return errors.New("its content differs from the signed image")
-	}
-	return err
-}
-
-// A comparer fails a write that would change something.
-type comparer struct {
-	slot   blockdev.Device
-	offset int64
-}
-
-func (c comparer) WriteAt(p []byte, off int64) (int, error) {
-	stored := blockdev.Buffer(len(p))
-	n, err := c.slot.ReadAt(stored, c.offset+off)
-	if err == nil && !bytes.Equal(stored, p) {
-		err = errors.New("its verity tree is damaged")
-	}
-	return n, err
-}
-
-// Chain holds the heads of earlier bundles that changed the trusted keys, oldest first.
-type Chain [][]byte
-
-// Follow returns the keys that are trusted at the end of the chain. A link that
-// they did not sign is skipped, so a newer initramfs may start further along.
-func (c Chain) Follow(trusted keys.Set) keys.Set {
-	for _, link := range c {
-		if head, err := manifest.Read(bytes.NewReader(link)); err == nil && head.NamesKeys() {
-			if _, err := head.SignedBy(trusted); err == nil {
-				trusted = head.Keys
-			}
-		}
-	}
-	return trusted
-}
-
-// Lineage is the chain for bundles that come after this slot's.
-func (t Trailer) Lineage() Chain {
-	head, err := t.Manifest()
-	if err != nil || !head.NamesKeys() {
-		return t.Chain
-	}
-	if n := len(t.Chain); n > 0 {
-		if last, err := (Trailer{Head: t.Chain[n-1]}).Manifest(); err == nil && keys.Set(last.Keys).Equal(head.Keys) {
-			return t.Chain
-		}
-	}
-	return append(slices.Clip(t.Chain), t.Head)
 }

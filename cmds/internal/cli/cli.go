@@ -111,6 +111,13 @@ func Say(cmd *cobra.Command, format string, args ...any) {
 	_, _ = fmt.Fprintln(cmd.OutOrStdout(), text.Line(fmt.Sprintf(format, args...)))
 }
 
+// Field prints a name and its value in two columns, unless that is empty.
+func Field(cmd *cobra.Command, name, value string) {
+	if value != "" {
+		Say(cmd, "%-13s %s", name+":", strings.TrimSpace(value))
+	}
+}
+
 // Warnings wait for a command to succeed, so that a failure is its one line of error.
 type Warnings []string
 

@@ -29,7 +29,7 @@ func (t tree) addHelp(root *cobra.Command) error {
 func (t tree) addManPages(cmd *cobra.Command) error {
 	cmd.DisableAutoGenTag = true
 	var page bytes.Buffer
-	zipped := gzip.NewWriter(&page)
+	zipped, _ := gzip.NewWriterLevel(&page, gzip.BestCompression)
 	header := doc.GenManHeader{Section: "1", Source: "twinboot " + buildinfo.Version(), Manual: "twinboot", Date: new(buildinfo.Time().UTC())}
 	err := errors.Join(doc.GenMan(cmd, &header, zipped), zipped.Close())
 	t["share/man/man1/"+strings.ReplaceAll(cmd.CommandPath(), " ", "-")+".1.gz"] = page.Bytes()

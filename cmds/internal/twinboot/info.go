@@ -2,7 +2,6 @@ package twinboot
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"os"
 	"strings"
@@ -10,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/twinboot/twinboot/cmds/internal/cli"
-	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/anybundle"
@@ -29,13 +27,6 @@ type bundleInfo struct {
 	// Strux is the manifest of a bundle in that format.
 	Strux    *strux.Manifest `json:"strux,omitempty"`
 	Download *download       `json:"download,omitempty"`
-}
-
-// download is what an install over HTTP would take.
-type download struct {
-	From  string `json:"from"`
-	Fetch int64  `json:"fetch"`
-	Reuse int64  `json:"reuse"`
 }
 
 func readInfo(cmd *cobra.Command, name string) (info bundleInfo, _ error) {
@@ -87,46 +78,41 @@ func infoCommand() *cobra.Command {
 }
 
 func printInfo(cmd *cobra.Command, info bundleInfo) {
-	field := func(name, value string) {
-		if value != "" {
-			cli.Say(cmd, "%-13s %s", name+":", value)
-		}
-	}
 	if info.Strux != nil {
-		field("format", "Strux "+info.Strux.StruxVersion+", made "+info.Strux.CreatedAt)
+		cli.Field(cmd, "format", "Strux "+info.Strux.StruxVersion+", made "+info.Strux.CreatedAt)
 	}
-	field("compatible", info.Compatible)
-	field("version", info.Version)
-	field("floor", info.Floor)
-	field("bundle hash", info.BundleHash.String())
-	field("bundle size", text.Size(info.BundleSize))
-	field("signed by", strings.Join(info.Signers, ", "))
-	field("brings keys", keys.Set(info.Keys).String())
-	field("requires", strings.Join(info.Requires, ", "))
+	cli.Field(cmd, "compatible", info.Compatible)
+	cli.Field(cmd, "version", info.Version)
+	cli.Field(cmd, "floor", info.Floor)
+	cli.Field(cmd, "bundle hash", info.BundleHash.String())
+	cli.Field(cmd, "bundle size", text.Size(info.BundleSize))
+	cli.Field(cmd, "signed by", strings.Join(info.Signers, ", "))
+	cli.Field(cmd, "brings keys", keys.Set(info.Keys).String())
+	cli.Field(cmd, "requires", strings.Join(info.Requires, ", "))
 	if e := info.Encryption; e != nil {
-		field("encrypted", fmt.Sprintf("to %d keys; without one, its contents and block hashes cannot be read, nor whose the keys are", e.Recipients))
+		cli.Field(cmd, "encrypted", fmt.Sprintf("to %d keys; without one, its contents and block hashes cannot be read, nor whose the keys are", e.Recipients))
 	}
 	for _, payload := range info.Payloads {
-		field("payload", payload.Name+", "+text.Size(payload.Size))
+		cli.Field(cmd, "payload", payload.Name+", "+text.Size(payload.Size))
 		if payload.To != nil {
-			field("  version", payload.To.Version)
+			cli.Field(cmd, "  version", payload.To.Version)
 		}
 		if payload.To == nil || info.Encryption == nil {
-			field("  image hash", payload.Hash.String())
+			cli.Field(cmd, "  image hash", payload.Hash.String())
 		}
 		if base := payload.Base; base != nil {
-			field("  delta from", base.Version+", image "+base.Hash.String())
+			cli.Field(cmd, "  delta from", base.Version+", image "+base.Hash.String())
 		}
 		if contents := payload.Contents; contents != nil {
-			field("  type", contents.Filesystem)
-			field("  modules", strings.Join(contents.Modules, ", "))
+			cli.Field(cmd, "  type", contents.Filesystem)
+			cli.Field(cmd, "  modules", strings.Join(contents.Modules, ", "))
 			if contents.Kernel != nil {
-				field("  kernel", cmp.Or(contents.Kernel.Release, "yes"))
+				cli.Field(cmd, "  kernel", cmp.Or(contents.Kernel.Release, "yes"))
 			}
 		}
 	}
 	if d := info.Download; d != nil {
-		field("download", fmt.Sprintf("%s (%d bytes) from %s, reusing %s", text.Size(d.Fetch), d.Fetch, d.From, text.Size(d.Reuse)))
+		cli.Field(cmd, "download", fmt.Sprintf("%s (%d bytes) from %s, reusing %s", text.Size(d.Fetch), d.Fetch, d.From, text.Size(d.Reuse)))
 	}
 }
 
@@ -141,42 +127,4 @@ func hashCommand() *cobra.Command {
 			return err
 		}),
 	}
-}
-
-// predict says what a device that has the bundle at from would download.
-func predict(ctx context.Context, from, to, identity string) (*download, error) {
-	old, err := openFullBundle(from, nil, identity)
-	if err != nil {
-		return nil, err
-	}
-	defer old.file.Close()
-	next, err := openBundleFile(to, nil)
-	if err != nil {
-		return nil, err
-	}
-	defer next.file.Close()
-	if err := next.Unlock(identity); err != nil {
-		return nil, err
-	}
-	result, bases := &download{From: old.Version, Fetch: next.Size()}, old.parts(ctx)
-	for i, part := range next.Own.Parts(ctx, bundle.FileRanges(next.file)) {
-		switch p, base := part.Payload(), bases[part.Payload().Name]; {
-		case p.Base != nil && (base == nil || p.To == nil && base.Payload().Hash != p.Base.Hash):
-			return nil, wrongBase(p, old)
-		case p.Base != nil:
-			if err := part.ReadIndex(); err != nil {
-				return nil, err
-			}
-			result.Reuse += part.FromBase()
-		case base != nil && !p.To.IsStream():
-			plan, err := part.Predict(ctx, next.file, base)
-			if err != nil {
-				return nil, err
-			}
-			if result.Fetch, result.Reuse = result.Fetch+plan.Fetch-p.IndexSize-p.DataSize, result.Reuse+plan.Reuse; i == 0 {
-				result.Fetch -= int64(len(next.Raw)) + next.Encryption.Size() // The first plan counts these too.
-			}
-		}
-	}
-	return result, nil
 }

@@ -3,7 +3,6 @@ package twinctl
 import (
 	"cmp"
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -35,20 +34,15 @@ func statusCommand() *cobra.Command {
 }
 
 func printStatus(cmd *cobra.Command, status update.Status) {
-	field := func(name, value string) {
-		if value != "" {
-			cli.Say(cmd, "%-13s %s", name+":", strings.TrimSpace(value))
-		}
-	}
-	field("compatible", status.Compatible)
-	field("booted", string(status.Booted))
-	field("next boot", nextBoot(status))
+	cli.Field(cmd, "compatible", status.Compatible)
+	cli.Field(cmd, "booted", string(status.Booted))
+	cli.Field(cmd, "next boot", nextBoot(status))
 	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
-		field("slot "+string(slot), fmt.Sprintf("%-7s %s", status.Slots[slot].State, status.Slots[slot].Version))
+		cli.Field(cmd, "slot "+string(slot), fmt.Sprintf("%-7s %s", status.Slots[slot].State, status.Slots[slot].Version))
 	}
-	field("floor", status.Floor)
+	cli.Field(cmd, "floor", status.Floor)
 	if f := status.LastFailure; f != nil {
-		field("last failure", fmt.Sprintf("%s in slot %s: %s", f.Version, f.Slot, f.Reason))
+		cli.Field(cmd, "last failure", fmt.Sprintf("%s in slot %s: %s", f.Version, f.Slot, f.Reason))
 	}
 	for _, c := range status.Components {
 		line := c.Name + " " + cmp.Or(c.Version, "(none)")
@@ -58,16 +52,16 @@ func printStatus(cmd *cobra.Command, status update.Status) {
 		if c.FailedVersion != "" {
 			line += fmt.Sprintf("; %s failed: %s", c.FailedVersion, cmp.Or(c.Failure, "see the log"))
 		}
-		field("component", line)
+		cli.Field(cmd, "component", line)
 	}
 	if status.ResetPending {
-		field("reset", "the next boot destroys all user data")
+		cli.Field(cmd, "reset", "the next boot destroys all user data")
 	}
 	if status.Degraded {
-		field("degraded", "changes are kept in memory, and lost at the next boot")
+		cli.Field(cmd, "degraded", "changes are kept in memory, and lost at the next boot")
 	}
 	for _, warning := range status.Warnings {
-		field("warning", warning)
+		cli.Field(cmd, "warning", warning)
 	}
 }
 

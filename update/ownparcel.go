@@ -5,13 +5,8 @@ import (
 	"context"
 	"errors"
 	"io"
-	"os"
-	"path/filepath"
-
-	"filippo.io/age"
 
 	"github.com/twinboot/twinboot/images/bundle"
-	"github.com/twinboot/twinboot/internal/agekeys"
 	"github.com/twinboot/twinboot/internal/audit"
 	"github.com/twinboot/twinboot/internal/component"
 	"github.com/twinboot/twinboot/internal/fetch"
@@ -153,32 +148,4 @@ func (p *ownParcel) finish(ctx context.Context, result *Installed) (err error) {
 		result.Reused += part.Reused()
 	}
 	return err
-}
-
-// identities reads the keys in a file, or else the configuration's.
-func (d *Device) identities(path string) ([]age.Identity, error) {
-	if path != "" {
-		return agekeys.LoadIdentities(path)
-	}
-	switch path = d.config.Identity; {
-	case path == "":
-		return nil, nil
-	case filepath.IsAbs(path):
-		return agekeys.LoadIdentities(filepath.Join(d.root, path))
-	}
-	return agekeys.ParseIdentities(path, d.config.CarriedIdentity())
-}
-
-// asFile returns the unread part of a regular file, and nil for a stream.
-func asFile(source io.Reader) *io.SectionReader {
-	file, ok := source.(*os.File)
-	if !ok {
-		return nil
-	}
-	info, statErr := file.Stat()
-	start, seekErr := file.Seek(0, io.SeekCurrent)
-	if statErr != nil || seekErr != nil || !info.Mode().IsRegular() {
-		return nil
-	}
-	return io.NewSectionReader(file, start, info.Size()-start)
 }

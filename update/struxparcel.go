@@ -1,24 +1,15 @@
 package update
 
 import (
-	"cmp"
 	"context"
 	"io"
-	"os"
 	"sync/atomic"
-	"time"
 
-	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/bundle"
-	"github.com/twinboot/twinboot/internal/config"
-	"github.com/twinboot/twinboot/internal/fetch"
-	"github.com/twinboot/twinboot/internal/fsread"
-	"github.com/twinboot/twinboot/internal/inroot"
 	"github.com/twinboot/twinboot/internal/inspect"
 	"github.com/twinboot/twinboot/internal/pipeline"
 	"github.com/twinboot/twinboot/internal/slotwriter"
 	"github.com/twinboot/twinboot/internal/strux"
-	"github.com/twinboot/twinboot/internal/superblock"
 )
 
 // A struxParcel is a bundle in Strux's format.
@@ -109,63 +100,4 @@ func (c *chunkReader) Read(p []byte) (int, error) {
 	n := copy(p, c.unread)
 	c.unread = c.unread[n:]
 	return n, nil
-}
-
-// struxSystem reads what the booted image of a Strux device says, never through the overlay.
-func (d *Device) struxSystem(booted bootenv.Slot) (strux.System, error) {
-	switch {
-	case d.baked.Contract != config.ContractStrux:
-		return strux.System{}, nil
-	case d.bootDir != "":
-		return strux.ReadSystem(inroot.Dir(d.slotDir()))
-	}
-	slot, release, err := d.openSlot(booted, os.O_RDONLY)
-	if err != nil {
-		return strux.System{}, err
-	}
-	defer release()
-	super, _ := superblock.Read(slot)
-	if image, err := fsread.Open(slot, super.Type); err == nil {
-		return strux.ReadSystem(image)
-	}
-	return strux.System{}, nil
-}
-
-// ownStruxKeys returns the RSA keys of the latest image that listed any keys, or nil if none has.
-func (d *Device) ownStruxKeys(booted bootenv.Slot) [][]byte {
-	if !d.baked.TakesStrux() {
-		return nil
-	}
-	if system, _ := d.struxSystem(booted); system.Keys != nil || !d.slotKeys.IsEmpty() {
-		return append(append([][]byte{}, system.Keys...), d.slotKeys.Strux...)
-	}
-	return d.readTrailer(booted).StruxKeys
-}
-
-func (d *Device) struxKeys(booted bootenv.Slot) [][]byte {
-	own := d.ownStruxKeys(booted)
-	if own == nil || d.config.SetsKeys {
-		return append(own, d.config.Keys.Strux...)
-	}
-	return own
-}
-
-// struxProgress puts progress in Strux's words.
-func struxProgress(p Progress, target bootenv.Slot) strux.Progress {
-	s := strux.Progress{Status: "pending", Message: cmp.Or(p.Error, p.Phase), Slot: string(target), Version: p.Version, UpdatedAt: time.Now().UTC().Format(time.RFC3339)}
-	share := func(of int64) int64 { return of * p.Done / max(p.Total, 1) }
-	switch p.Phase {
-	case "writing":
-		if s.Status = "installing"; fetch.IsURL(p.Source) {
-			s.Status = "downloading"
-		}
-		s.Progress, s.BytesWritten, s.TotalBytes = share(80), p.Done, p.Total
-	case "verifying":
-		s.Status, s.Progress, s.BytesWritten, s.TotalBytes = "installing", 80+share(19), p.Total, p.Total
-	case "installed":
-		s.Status, s.Progress = "completed", 100
-	case "failed":
-		s.Status = "failed"
-	}
-	return s
 }

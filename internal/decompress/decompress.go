@@ -1,0 +1,41 @@
+// Package decompress unpacks the files that a build host is given. It stays out of init.
+package decompress
+
+import (
+	"bufio"
+	"bytes"
+	"compress/bzip2"
+	"io"
+
+	"github.com/klauspost/compress/gzip"
+	"github.com/klauspost/compress/zstd"
+	"github.com/ulikunitz/xz"
+)
+
+// Reader tells gzip, zstd, xz and bzip2 by their content. Anything else is read as it is.
+func Reader(packed io.Reader) (content io.Reader, compressed bool, err error) {
+	source := bufio.NewReader(packed)
+	start, _ := source.Peek(6)
+	switch has := func(magic string) bool { return bytes.HasPrefix(start, []byte(magic)) }; {
+	case has("\x1f\x8b"):
+		content, err = gzip.NewReader(source)
+	case has("\x28\xb5\x2f\xfd"):
+		content, err = zstd.NewReader(source, zstd.WithDecoderConcurrency(1))
+	case has("\xfd7zXZ\x00"):
+		content, err = xz.NewReader(source)
+	case has("BZh"):
+		content = bzip2.NewReader(source)
+	default:
+		return source, false, nil
+	}
+	return content, true, err
+}
+
+// All is Reader for what fits in memory.
+func All(packed []byte) (content []byte, compressed bool, err error) {
+	reader, compressed, err := Reader(bytes.NewReader(packed))
+	if err == nil {
+		content, err = io.ReadAll(reader)
+	}
+	return content, compressed, err
+}

@@ -1,0 +1,99 @@
+package rig
+
+import (
+	"io"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// Ready waits until a system takes commands.
+func (d *Device) Ready() {
+	d.t.Helper()
+	d.await(readyPattern)
+}
+
+// Expect waits for the console to match a regular expression, and returns the line that did.
+func (d *Device) Expect(pattern string) string {
+	d.t.Helper()
+	_, match := d.await(regexp.MustCompile(`(?m)^.*(?:` + pattern + `).*\n`))
+	return strings.TrimSpace(match[0])
+}
+
+func (d *Device) await(pattern *regexp.Regexp) (before string, match []string) {
+	d.t.Helper()
+	for deadline, off := time.Now().Add(patience), false; ; {
+		d.mu.Lock()
+		rest := string(d.console[d.seen:])
+		d.mu.Unlock()
+		if at := pattern.FindStringIndex(rest); at != nil {
+			d.seen += at[1]
+			return rest[:at[0]], pattern.FindStringSubmatch(rest)
+		}
+		if off || time.Now().After(deadline) {
+			d.t.Fatalf("the console never showed %q", pattern)
+			return "", nil
+		}
+		select {
+		case <-d.exited:
+			off = true
+		case <-time.After(25 * time.Millisecond):
+		}
+	}
+}
+
+// Send types a line.
+func (d *Device) Send(line string) {
+	d.t.Helper()
+	_, err := io.WriteString(d.input, line+"\n")
+	check(d.t, err)
+}
+
+// Try runs a shell command on the device, and returns its output and exit code.
+func (d *Device) Try(command string) (output string, code int) {
+	d.t.Helper()
+	d.Send(command)
+	output, match := d.await(exitPattern)
+	code, _ = strconv.Atoi(match[1])
+	return strings.TrimSpace(kernelLine.ReplaceAllString(output, "")), code
+}
+
+// Run runs a command that must succeed.
+func (d *Device) Run(command string) string {
+	d.t.Helper()
+	output, code := d.Try(command)
+	if code != 0 {
+		d.t.Fatalf("%s: exit %d\n%s", command, code, output)
+	}
+	return output
+}
+
+// Want runs a command that must print exactly this.
+func (d *Device) Want(command, want string) {
+	d.t.Helper()
+	if got := d.Run(command); got != want {
+		d.t.Fatalf("%s:\n got %q\nwant %q", command, got, want)
+	}
+}
+
+// WantExit runs a command that must fail with this code, and say this.
+func (d *Device) WantExit(command string, code int, message string) {
+	d.t.Helper()
+	if output, got := d.Try(command); got != code || !strings.Contains(output, message) {
+		d.t.Fatalf("%s: exit %d, want %d with %q\n%s", command, got, code, message, output)
+	}
+}
+
+// Attach connects a person to a shell on the device, until it powers off.
+func (d *Device) Attach(in io.Reader, out io.Writer) {
+	d.mu.Lock()
+	d.mirror = out
+	d.mu.Unlock()
+	d.Send("shell")
+	go func() {
+		_, _ = io.Copy(d.input, in)
+		d.PowerOff()
+	}()
+	<-d.exited
+}

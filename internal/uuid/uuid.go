@@ -1,0 +1,19 @@
+// Package uuid makes random UUIDs, also early in a boot.
+package uuid
+
+import (
+	"io"
+	"os"
+)
+
+// New returns a version 4 UUID. It reads /dev/urandom, because getrandom may block for minutes that early.
+func New() (id [16]byte, err error) {
+	source, err := os.Open("/dev/urandom")
+	if err != nil {
+		return id, err
+	}
+	defer source.Close()
+	_, err = io.ReadFull(source, id[:])
+	id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80
+	return id, err
+}
