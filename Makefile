@@ -45,6 +45,10 @@ bin/%/rescue: cmds/rescue/go.mod cmds/rescue/go.sum | build/tools/go
 		echo "$$commands" | sed 's|.*/||' >../../$@.commands && \
 		GOOS=linux GOARCH=$* "$$makebb" -go-build-tags goshliner -o ../../$@ $$commands
 
+bin/arm/rescue: build/arm-v$(or $(GOARM),7)
+build/arm-v%:
+	mkdir -p build && rm -f build/arm-v* && touch $@
+
 bin/pack: | build/tools/go
 	$(GO_BUILD) -o $@ ./cmds/internal/pack
 
@@ -75,7 +79,7 @@ test: deps
 
 lint: deps $(LINT)
 	$(LINT) run ./...
-	shellcheck scripts/*.sh tests/bench/*.sh .ci/run
+	shellcheck scripts/*.sh packaging/*/*.sh tests/bench/*.sh .ci/run
 	for arch in $(ARCHES); do GOARCH=$$arch $(GO) build ./... || exit; done
 
 test-unit: deps-unit | build/tools/go

@@ -44,6 +44,12 @@ func (r reading) vars() map[string]string {
 	return maps.Clone(r.valid[r.index].Vars)
 }
 
+// hidesReset reports whether the older copy still asks for a reset that has ended, which one rotten bit would bring back.
+func (r reading) hidesReset() bool {
+	asks := func(env *uboot.EnvCopy) bool { return env != nil && env.Vars[prefix+"reset"] != "" }
+	return r.index >= 0 && asks(r.valid[1-r.index]) && !asks(r.valid[r.index])
+}
+
 func (r reading) warnings() (warnings []string) {
 	for _, fault := range r.faults {
 		warnings = append(warnings, fault+"; the next write repairs it")

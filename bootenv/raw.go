@@ -32,6 +32,7 @@ func (r rawStore) Load() (State, []string, error) {
 	if err != nil {
 		return State{}, nil, fmt.Errorf("%w: %w", ErrNoState, err)
 	}
+	state.news.unstored = found.hidesReset()
 	return state, found.warnings(), nil
 }
 

@@ -90,6 +90,7 @@ func (s sharedStore) Load() (State, []string, error) {
 	}
 	vars := found.vars()
 	state, err := s.convention.load(vars)
+	state.news.unstored = state.news.unstored || found.hidesReset()
 	maps.DeleteFunc(vars, func(name, _ string) bool { return strings.HasPrefix(name, prefix) })
 	if alone, err := s.convention.load(vars); err == nil {
 		state.alone = &alone

@@ -29,5 +29,9 @@ func Update(store Store, change func(State) (State, error)) (State, error) {
 	if err := store.Save(next); err != nil {
 		return old, err
 	}
+	if old.Reset.Underway() && !next.Reset.Underway() {
+		// The older copy must not ask for it again. If this fails, the next boot mends that.
+		_ = store.Save(next)
+	}
 	return next, nil
 }

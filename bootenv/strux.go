@@ -87,7 +87,7 @@ func (s struxStore) Load() (State, []string, error) {
 		fresh, _ := storedOrFresh(nil, found.current.active)
 		state.alone = new(fresh.reconcile(found.current.choice))
 		// A boot script reads only these files, so they are not left broken.
-		state.news.unstored = state.news.unstored || len(found.faults) > 0
+		state.news.unstored = state.news.unstored || len(found.faults) > 0 || found.rest.hidesReset()
 		return state, warnings, nil
 	}
 	state, err := parseState(found.rest.vars())

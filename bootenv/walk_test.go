@@ -77,6 +77,8 @@ func (w world) moves(t *testing.T, yield func(action string, next world)) {
 	}
 	try("abandon", w.Abandon(w.booted, walkCause), nil)
 	try("ask for a reset", w.RequestReset(nil), nil)
+	cancelled, err := w.CancelReset()
+	try("cancel it", cancelled, err)
 	for _, slot := range []Slot{A, B} {
 		if !w.installing {
 			s, err := w.Arm(slot, 2)

@@ -18,6 +18,7 @@ func (b *boot) assembleRoot(s *slot) error {
 	own, err := config.Layer(inroot.Dir(slotMount), config.Path, b.Config)
 	if err != nil {
 		logf(levelWarning, "this image's configuration is not used: %v", err)
+		b.info.ConfigError = oneLine(err.Error())
 	}
 	own.Reset.Keep = slices.Concat(b.Config.Reset.Keep, own.KeptByReset())
 	b.Config.Policy = own.Policy
@@ -29,7 +30,7 @@ func (b *boot) assembleRoot(s *slot) error {
 	}
 	// A slot whose image is unknown could be using any layer.
 	if other := b.State.Slot(s.Name.Other()); other.Hash != "" || other.Status == bootenv.Empty {
-		plan.InUse = []string{plan.Image, other.Hash}
+		plan.InUse, plan.OtherImage, plan.OtherArmed = []string{plan.Image, other.Hash}, other.Hash, other.Armed
 	}
 	switch {
 	case b.Config.Partitions.Data == "":

@@ -11,7 +11,6 @@ import (
 	"strings"
 
 	"github.com/twinboot/twinboot/internal/atomicfile"
-	"github.com/twinboot/twinboot/internal/inroot"
 )
 
 const (
@@ -51,11 +50,15 @@ func layerDir(data, image string) string {
 
 func (l *layers) dir(image string) string { return layerDir(l.data, image) }
 
-// mergeSource returns the layer whose /etc this boot of image must carry over, if any.
-func (l *layers) mergeSource(image string, armed uint64) string {
+// mergeSource returns the layer whose /etc this boot must carry over, if any.
+func (l *layers) mergeSource(plan Plan) string {
 	// A state that was rebuilt has no arming on record.
-	if merged, known := l.Merged[image]; known && (merged == armed || armed == 0) || l.Last == "" || l.Last == image {
+	if merged, known := l.Merged[plan.Image]; known && (merged == plan.Armed || plan.Armed == 0) || l.Last == "" || l.Last == plan.Image {
 		return ""
+	}
+	// A rollback on a full partition could not note that it went back to the other slot's layer.
+	if merged, known := l.Merged[plan.OtherImage]; known && merged == plan.OtherArmed && isDir(l.dir(plan.OtherImage)) {
+		return l.dir(plan.OtherImage)
 	}
 	return l.dir(l.Last)
 }
@@ -80,18 +83,17 @@ func (l *layers) enter(plan Plan) (dir string, err error) {
 			return "", err
 		}
 	}
-	if source := l.mergeSource(image, armed); source != "" {
+	if source := l.mergeSource(plan); source != "" {
 		if err := setEtcAside(dir, l.Merged[image]); err != nil {
 			return "", err
 		}
 		if err := mergeEtc(source, upper, slot); err != nil {
 			return "", errors.Join(err, os.RemoveAll(filepath.Join(upper, "etc")))
 		}
-		for _, path := range persistent {
-			if !slices.ContainsFunc(l.Persistent, func(old string) bool { return inroot.Within(path, old) }) {
-				if err := seed(l.data, source, path); err != nil {
-					return "", err
-				}
+		for path, files := range l.toSeed(plan, source) {
+			replaced := filepath.Join(l.data, persistDir, "replaced", strconv.FormatUint(armed, 10), path)
+			if err := seed(files, filepath.Join(l.data, persistDir, "upper", path), replaced); err != nil {
+				return "", err
 			}
 		}
 	}

@@ -8,10 +8,9 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/twinboot/twinboot/internal/uuid"
-
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/inroot"
+	"github.com/twinboot/twinboot/internal/uuid"
 )
 
 // setMachineID shows the device's own id in /etc, whatever the image was built with.

@@ -27,6 +27,9 @@ type Plan struct {
 	// Image is the slot's image hash, and Armed the generation of its latest arming.
 	Image string
 	Armed uint64
+	// OtherImage and OtherArmed are the same for the other slot, if it holds any.
+	OtherImage string
+	OtherArmed uint64
 	// InUse lists the images of both slots. If it is nil, no layer is removed.
 	InUse []string
 
@@ -48,6 +51,8 @@ type assembly struct {
 	Plan
 	Result
 	memoryMounted bool
+	// unseeded has, for each path that is to become persistent and could not yet, where its files still are.
+	unseeded map[string]string
 }
 
 // Assemble mounts the root. Trouble with the data partition degrades the result,
@@ -136,7 +141,8 @@ func (a *assembly) mountPersistent(layers *layers) error {
 
 // mountSavedInMemory shows the user's settings without writing to the data partition.
 func (a *assembly) mountSavedInMemory(layers *layers) error {
-	if source := layers.mergeSource(a.Image, a.Armed); source != "" {
+	if source := layers.mergeSource(a.Plan); source != "" {
+		a.unseeded = layers.toSeed(a.Plan, source)
 		return a.mountInMemory("/", "merged", func(upper string) error { return mergeEtc(source, upper, a.Slot) }, a.Slot)
 	}
 	return a.mountInMemory("/", "saved", nil, filepath.Join(layers.dir(a.Image), "upper"), a.Slot)

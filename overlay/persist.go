@@ -9,8 +9,6 @@ import (
 	"slices"
 	"strconv"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/twinboot/twinboot/internal/inroot"
 )
 
@@ -54,36 +52,6 @@ func (p Plan) persistentPaths() (paths []string, err error) {
 	}), err
 }
 
-// seed gives a path that has only now become persistent what a root's layer has there.
-// Whatever that replaces, left by an earlier release that kept the path, is set aside.
-func seed(data, layer, path string) error {
-	upper := filepath.Join(layer, "upper")
-	if resolved, err := inroot.Dir(upper).Resolve(path); err != nil || resolved != path || !isDir(upper+path) {
-		return nil //nolint:nilerr // The layer has nothing there.
-	}
-	return filepath.WalkDir(upper+path, func(name string, _ fs.DirEntry, err error) error {
-		var f *file
-		if err == nil {
-			f, err = lstat(name)
-		}
-		target, aside := filepath.Join(data, persistDir, "upper", name[len(upper):]), filepath.Join(data, persistDir, "replaced", name[len(upper):])
-		if err != nil || f.isDir() && isDir(target) {
-			return err
-		}
-		if _, err := os.Lstat(target); err == nil && os.MkdirAll(filepath.Dir(aside), 0o700) == nil {
-			// A seeding that starts again must not replace that with its own copy.
-			_ = unix.Renameat2(unix.AT_FDCWD, target, unix.AT_FDCWD, aside, unix.RENAME_NOREPLACE)
-		}
-		if err := os.RemoveAll(target); err != nil {
-			return err
-		}
-		if f.isDir() {
-			return makeDirLike(target, name)
-		}
-		return f.copyTo(target)
-	})
-}
-
 // noteHiddenFiles tells of files that an earlier release kept in a path that this one does not.
 func (a *assembly) noteHiddenFiles(paths []string) {
 	root := filepath.Join(a.Data, persistDir, "upper")
@@ -125,6 +93,10 @@ func (a *assembly) mountPersistentPath(path, name string) error {
 		if err := os.MkdirAll(lower, 0o755); err != nil {
 			return err
 		}
+	}
+	if files, waits := a.unseeded[path]; waits {
+		// What was written to the partition now would give way to those files later.
+		return errors.Join(errors.New("its files have yet to be moved"), a.mountInMemory(path, name, nil, files, lower))
 	}
 	// Even a full partition is used if it mounts, so that deleting logs can free it.
 	err := a.mountOverlay(path, upper, filepath.Join(a.Data, persistDir, "work", name), lower)

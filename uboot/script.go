@@ -73,10 +73,15 @@ func (s Script) defineBoot() []string {
 	const from = " ${devtype} ${devnum}:${tb_part} "
 	load := func(address, file string) string { return "load" + from + address + " ${tb_dir}" + file }
 	// The initramfs is loaded last, because its size is taken from filesize.
-	files := load("${kernel_addr_r}", KernelFile) + " && " + load("${ramdisk_addr_r}", InitramfsFile)
-	if s.Arch == "amd64" {
-		return []string{"setenv tb_boot '" + files + " && zboot ${kernel_addr_r} 0 ${ramdisk_addr_r} ${filesize}'"}
+	filesAt := func(initramfs string) string {
+		return load("${kernel_addr_r}", KernelFile) + " && " + load(initramfs, InitramfsFile)
 	}
+	if s.Arch == "amd64" {
+		// U-Boot's ramdisk_addr_r is at 64 MiB, where the kernel unpacks itself over it.
+		const initramfs = "0x8000000"
+		return []string{"setenv tb_boot '" + filesAt(initramfs) + " && zboot ${kernel_addr_r} 0 " + initramfs + " ${filesize}'"}
+	}
+	files := filesAt("${ramdisk_addr_r}")
 	command := "booti"
 	if s.Arch == "arm" {
 		command = "bootz"

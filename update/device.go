@@ -116,6 +116,7 @@ func (d *Device) openRunning(options Options, flags int) error {
 	if d.config.SetsKeys {
 		d.slotKeys = d.config.Keys
 	}
+	d.configErr = cmp.Or(d.configErr, d.checkInitTookConfig())
 	if options.Config != "" {
 		if _, err := os.Stat(options.Config); err != nil {
 			return fmt.Errorf("configuration: %w", err)

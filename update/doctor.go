@@ -123,6 +123,11 @@ func (e *examination) checkConfiguration() string {
 			e.fault("put that program into the next image, or correct handlers."+name, "%v", err)
 		}
 	}
+	for _, name := range []string{"before_install", "before_confirm", "before_reset"} {
+		if err := e.checkHook(name); err != nil {
+			e.fault("put that program into the next image, or correct the hook", "%v", err)
+		}
+	}
 	health, deadline := e.config.Health, e.config.ConfirmDeadline.Duration
 	switch {
 	case deadline == 0:

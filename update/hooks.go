@@ -35,6 +35,16 @@ func (d *Device) runHook(ctx context.Context, name string, about audit.Entry) er
 	return nil
 }
 
+// checkHook fails if one of a hook's programs could not even start, which for a "before" hook is a veto for ever.
+func (d *Device) checkHook(name string) error {
+	for _, line := range d.config.Hooks.Named(name) {
+		if err := command.Check(strings.Fields(line)[0]); err != nil && d.bootDir != "" {
+			return fmt.Errorf("hooks.%s: %w", name, err)
+		}
+	}
+	return nil
+}
+
 // CatchUp runs the hooks for a rollback or a reset that this boot has completed, and undoes
 // an application's activation that was cut short.
 // The audit log tells which have run already, so it may be called at any time.

@@ -22,7 +22,8 @@ import (
 var tears = flag.Int("tears", 3, "at most this many places at which each write is torn")
 
 var boards = map[string]func(*testing.T) *board{
-	"own partition": func(t *testing.T) *board {
+	"own partition": func(t *testing.T) *board { return newBoard(t, "", "", nil) },
+	"with verity, loader and a group": func(t *testing.T) *board {
 		return newBoard(t, "verity = true\nkernel = \"loader\"\nslots.appfs = {a = \"app-a\", b = \"app-b\"}\n", "", nil)
 	},
 	"strux": func(t *testing.T) *board {
@@ -130,7 +131,7 @@ func (b *board) judge(s step, cut powercut.Cut) error {
 	switch super, _ := superblock.Read(partition); {
 	case data.Size <= mkext4.MinSize || super.Type != superblock.Ext4:
 		return errors.New("the data partition has not grown, or has no file system")
-	case string(read(partition, keptFileAt, len(keptFile))) != keptFile:
+	case !b.hasKeptFile(cut.Disk):
 		return errors.New("the file that a reset keeps is lost")
 	case (string(read(partition, userFileAt, len(userFile))) == userFile) != wantUserFile:
 		return fmt.Errorf("want the user's file there: %v", wantUserFile)
@@ -166,12 +167,39 @@ func TestPowerCutAtEveryWrite(t *testing.T) {
 	}
 }
 
+// A supply that has failed once may fail again, while the next boot mends what the first cut left.
+func TestPowerCutTwice(t *testing.T) {
+	t.Parallel()
+	b, disks := boards["own partition"](t), 0
+	b.live(func(s step, before *powercut.Disk, trace powercut.Trace) {
+		// There are too many pairs, so -tears also decides how many of the first cuts are taken.
+		cuts, stride := 0, max(1, 2*len(trace)/(*tears))
+		for first := range powercut.Cuts(before, trace, 1) {
+			if cuts++; cuts%stride != 0 {
+				continue
+			}
+			_, recovery := first.Record(func(d *powercut.Disk) { _, _, _ = b.boot(d) })
+			for second := range powercut.Cuts(first.Disk, recovery, 1) {
+				_, version, err := b.boot(second.Disk)
+				if disks++; err != nil || !b.hasKeptFile(second.Disk) {
+					t.Fatalf("%s, cut %s, and then %s: release %q boots: %v", s.name, first.When, second.When, version, err)
+				}
+			}
+		}
+	})
+	t.Logf("%d disks", disks)
+}
+
+func (b *board) hasKeptFile(d *powercut.Disk) bool {
+	return string(read(b.open(d, b.conf.Partitions.Data), keptFileAt, len(keptFile))) == keptFile
+}
+
 func isSync(op powercut.Op) bool { return op.Data == nil }
 
 // The same judge must fail an install that does the same writes less carefully.
 func TestPowerCutCheckCanFail(t *testing.T) {
 	t.Parallel()
-	b := boards["own partition"](t)
+	b := boards["with verity, loader and a group"](t)
 	b.live(func(s step, before *powercut.Disk, trace powercut.Trace) {
 		if s.name != "install over the spare" {
 			return

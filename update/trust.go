@@ -69,6 +69,9 @@ func (d *Device) checkCanUpdate(booted bootenv.Slot) error {
 			err = errors.New("it came encrypted, and its configuration has no identity")
 		}
 	}
+	if err == nil && !d.boot.Degraded {
+		err = d.checkHook("before_install")
+	}
 	if err != nil {
 		return fmt.Errorf("%w: this image could not be updated again, so it stays on trial: %w", bootenv.ErrRefused, err)
 	}
@@ -126,4 +129,16 @@ func (d *Device) struxKeys(booted bootenv.Slot) [][]byte {
 		return append(own, d.config.Keys.Strux...)
 	}
 	return own
+}
+
+// checkInitTookConfig catches a configuration that only twinctl could read, under which paths would seem to persist, and not.
+func (d *Device) checkInitTookConfig() error {
+	switch {
+	case d.boot.ConfigError != "":
+		return fmt.Errorf("this device's initramfs cannot read it: %s", d.boot.ConfigError)
+	case len(d.slotKeys.Strux) > 0 && !d.baked.TakesStrux():
+		// The first init rejects those, and does not say so.
+		return fmt.Errorf("%s lists an RSA key, and this device's initramfs was built without one: leave it out", config.Path)
+	}
+	return nil
 }

@@ -45,7 +45,7 @@ func (o Options) bootFiles() (files []bootFile, release string, err error) {
 
 // matchInitramfs returns the configuration that the device will really have. With
 // a stale one it would boot well, and then refuse every update.
-func (o Options) matchInitramfs(conf config.Config) (config.Config, error) {
+func (o Options) matchInitramfs(conf config.Config, kernelRelease string) (config.Config, error) {
 	content, err := os.ReadFile(o.Initramfs)
 	if err != nil {
 		return conf, err
@@ -54,6 +54,9 @@ func (o Options) matchInitramfs(conf config.Config) (config.Config, error) {
 	if err != nil {
 		o.warn(o.Initramfs + " does not look like an archive made by `twinboot initramfs`")
 		return conf, nil //nolint:nilerr // It may have been repacked.
+	}
+	if builtFor := archive.KernelRelease(content); builtFor != "" && kernelRelease != "" && builtFor != kernelRelease {
+		o.warn(fmt.Sprintf("%s has modules for kernel %s, and %s is %s, so it will not load them", o.Initramfs, builtFor, o.Kernel, kernelRelease))
 	}
 	if len(conf.Filesystems) == 0 {
 		conf.Filesystems = baked.Filesystems

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"slices"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/twinboot/twinboot/internal/atomicfile"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/config"
+	"github.com/twinboot/twinboot/internal/inspect"
 	"github.com/twinboot/twinboot/internal/mkext4"
 	"github.com/twinboot/twinboot/internal/parttable"
 	"github.com/twinboot/twinboot/internal/text"
@@ -59,7 +61,7 @@ func Build(ctx context.Context, path string, o Options) error {
 	if err != nil {
 		return err
 	}
-	if conf, err = o.matchInitramfs(conf); err != nil {
+	if conf, err = o.matchInitramfs(conf, release); err != nil {
 		return err
 	}
 	source, err := os.Open(o.Bundle)
@@ -96,8 +98,28 @@ func Build(ctx context.Context, path string, o Options) error {
 		if err := l.writeFAT(file, disk); err != nil {
 			return fmt.Errorf("boot partition: %w", err)
 		}
-		return fill(ctx, disk, conf, first, release)
+		if err := fill(ctx, disk, conf, first, release); err != nil {
+			return err
+		}
+		return o.inspectFirst(disk, conf, first)
 	})
+}
+
+// inspectFirst warns of what a trial would show, since the first release is confirmed without one.
+func (o Options) inspectFirst(disk parttable.Disk, conf config.Config, first anybundle.Bundle) error {
+	slot, err := disk.Open(conf.Partitions.A.OnDisk())
+	if err != nil || first.Root().Contents == nil && first.Strux == nil {
+		return err
+	}
+	image := io.NewSectionReader(slot, 0, first.Root().Size)
+	findings, _ := inspect.Image(image, conf.Compatible)
+	for _, warning := range append(findings.Warnings, inspect.Programs(image, o.Arch)...) {
+		o.warn(warning)
+	}
+	if len(findings.Keys) > 0 && !slices.ContainsFunc(conf.Keys.Set, findings.Keys.Has) {
+		o.warn(fmt.Sprintf("the image's %s replaces every key of %s, so devices will trust only %s", config.Path, o.Config, findings.Keys))
+	}
+	return nil
 }
 
 func (o Options) loadConfig() (config.Config, error) {

@@ -6,8 +6,6 @@ import (
 	"errors"
 	"os"
 
-	"github.com/twinboot/twinboot/internal/uuid"
-
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/anybundle"
@@ -21,6 +19,7 @@ import (
 	"github.com/twinboot/twinboot/internal/slotwriter"
 	"github.com/twinboot/twinboot/internal/superblock"
 	"github.com/twinboot/twinboot/internal/trailer"
+	"github.com/twinboot/twinboot/internal/uuid"
 )
 
 // fill installs the first release, and makes the state and the data partition.

@@ -151,7 +151,7 @@ func collect(o Options) (tree, error) {
 func (t tree) addProgram(o Options, name, destination string) error {
 	source := filepath.Join(o.Programs, name)
 	if _, err := os.Stat(source); err != nil {
-		return fmt.Errorf("the %s program for %s is missing: run `make build`, or install twinboot whole: %w", name, o.Arch, err)
+		return fmt.Errorf("the %s program for %s is missing: build or install twinboot with that among its ARCHES: %w", name, o.Arch, err)
 	}
 	if err := t.addFromHost(source, destination, o.Arch); err != nil {
 		return err

@@ -2,6 +2,7 @@ package archive
 
 import (
 	"bytes"
+	"encoding/json"
 	"io/fs"
 	"strings"
 
@@ -10,19 +11,34 @@ import (
 
 	"github.com/twinboot/twinboot/internal/config"
 	"github.com/twinboot/twinboot/internal/decompress"
+	"github.com/twinboot/twinboot/internal/modplan"
 )
 
 // BakedConfig returns the configuration in an archive made by Write.
-func BakedConfig(archive []byte) (conf config.Config, err error) {
-	if archive, _, err = decompress.All(archive); err != nil {
-		return conf, err
-	}
-	files, err := cpio.ArchiveFromReader(cpio.Newc.Reader(bytes.NewReader(archive)))
+func BakedConfig(archive []byte) (config.Config, error) {
+	files, err := unpack(archive)
 	if err != nil {
-		return conf, err
+		return config.Config{}, err
 	}
-	file, err := config.Read(unpacked{files}, config.Path, config.Default())
+	file, err := config.Read(files, config.Path, config.Default())
 	return file.Config, err
+}
+
+// KernelRelease returns the release that such an archive has modules for, or "".
+func KernelRelease(archive []byte) string {
+	var plan modplan.Plan
+	if files, err := unpack(archive); err == nil {
+		raw, _ := files.ReadFile(modplan.Path)
+		_ = json.Unmarshal(raw, &plan)
+	}
+	return plan.Release
+}
+
+func unpack(archive []byte) (files unpacked, err error) {
+	if archive, _, err = decompress.All(archive); err == nil {
+		files.Archive, err = cpio.ArchiveFromReader(cpio.Newc.Reader(bytes.NewReader(archive)))
+	}
+	return files, err
 }
 
 type unpacked struct{ *cpio.Archive }

@@ -23,21 +23,31 @@ func Check(name string) error {
 	return fmt.Errorf("unknown architecture %q: use amd64, arm64, arm or riscv64", name)
 }
 
-// CheckELF refuses an ELF file for another architecture. Other files pass.
-func CheckELF(file io.ReaderAt, want string) error {
+// Of returns what an ELF file is built for, and "" for other files.
+func Of(file io.ReaderAt) string {
 	header := make([]byte, 20)
 	if n, _ := file.ReadAt(header, 0); n < len(header) || string(header[:4]) != elf.ELFMAG {
-		return nil
+		return ""
 	}
 	machine := elf.Machine(uint16(header[18]) | uint16(header[19])<<8)
-	if machine == machines[want] {
-		return nil
-	}
-	got := machine.String()
 	for name, m := range machines {
 		if m == machine {
-			got = name
+			return name
 		}
 	}
-	return fmt.Errorf("is built for %s, not %s", got, want)
+	return machine.String()
+}
+
+// AreKin reports whether one kernel may run programs for both.
+func AreKin(a, b string) bool {
+	wide := strings.NewReplacer("arm64", "arm64", "arm", "arm64", elf.EM_386.String(), "amd64")
+	return wide.Replace(a) == wide.Replace(b)
+}
+
+// CheckELF refuses an ELF file for another architecture. Other files pass.
+func CheckELF(file io.ReaderAt, want string) error {
+	if got := Of(file); got != "" && got != want {
+		return fmt.Errorf("is built for %s, not %s", got, want)
+	}
+	return nil
 }

@@ -49,6 +49,8 @@ type Info struct {
 	HasData bool `json:"has_data"`
 	// Unguarded is true if init found no watchdog.
 	Unguarded bool `json:"unguarded,omitempty"`
+	// ConfigError is why init went without the image's own configuration, which a later twinctl may well accept.
+	ConfigError string `json:"config_error,omitempty"`
 	// Notes tell of anything unusual.
 	Notes []string `json:"notes"`
 }

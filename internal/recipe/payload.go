@@ -47,7 +47,7 @@ func (r *Recipe) readPayload(prefix string, p payload) error {
 		return r.at(prefix+kind, fmt.Errorf("an earlier payload goes to %s too", source.Name))
 	case source.Name == manifest.RootName:
 		findings, err := inspect.Image(image, r.Release.Compatible)
-		r.Root, r.Contents, r.Release.Keys, r.Warnings = image, findings.Contents, findings.Keys, append(r.Warnings, findings.Warnings...)
+		r.Root, r.Contents, r.Release.Keys, r.Warnings = image, findings.Contents, findings.Keys, slices.Concat(r.Warnings, findings.Warnings, inspect.Programs(image, ""))
 		return r.at(prefix+"source", err)
 	case kind == "slot":
 		err = r.checkMember(name, image)

@@ -6,13 +6,12 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/twinboot/twinboot/internal/uuid"
-
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/blockdev"
 	"github.com/twinboot/twinboot/internal/chooser"
 	"github.com/twinboot/twinboot/internal/mkext4"
 	"github.com/twinboot/twinboot/internal/record"
+	"github.com/twinboot/twinboot/internal/uuid"
 )
 
 // Partition is what a reset needs of the data partition. The files that it keeps are a K, which must suit JSON.

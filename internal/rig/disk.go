@@ -74,6 +74,8 @@ func (d *Device) Corrupt(ref, text string) {
 type Write struct {
 	Offset int64
 	Data   []byte
+	// Epoch counts the flushes before it. Writes of one epoch may reach a real medium in any order, or not at all.
+	Epoch int
 }
 
 // Record runs a power cycle, and returns its writes. Rewind then takes the disk back.
@@ -88,14 +90,18 @@ func (d *Device) Record(run func()) []Write {
 	d.recording = false
 
 	// The format is dm-log-writes': a sector of header, then for each entry a sector and its data.
-	const sector, flagDiscard = 512, 4
+	const sector, flagFlush, flagDiscard = 512, 1, 4
 	var writes []Write
+	epoch := 0
 	log, le := readFile(d.t, d.Path("writes.log")), binary.LittleEndian
 	rest := log[sector:]
 	for range le.Uint64(log[16:]) {
 		start, size, flags := le.Uint64(rest)*sector, le.Uint64(rest[8:])*sector, le.Uint64(rest[16:])
+		if flags&flagFlush != 0 {
+			epoch++
+		}
 		if rest = rest[sector:]; size > 0 && flags&flagDiscard == 0 {
-			writes, rest = append(writes, Write{int64(start), rest[:size]}), rest[size:]
+			writes, rest = append(writes, Write{int64(start), rest[:size], epoch}), rest[size:]
 		}
 	}
 	return writes

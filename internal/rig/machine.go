@@ -110,7 +110,8 @@ func (d *Device) diskOptions() string {
 	case d.ReadOnly:
 		return options + "format=raw,file=disk.img,readonly=on"
 	case d.recording:
-		return options + "driver=blklogwrites,file.filename=disk.img,log.driver=file,log.filename=writes.log,log-super-update-interval=1"
+		// With that option, the guest's flushes would not be logged.
+		return "driver=blklogwrites,file.filename=disk.img,log.driver=file,log.filename=writes.log,log-super-update-interval=1"
 	}
 	return options + "format=raw,file=disk.img"
 }

@@ -18,6 +18,9 @@ type parsed struct{ release, pre []string }
 
 // Check reports why s is not a version.
 func Check(s string) error {
+	if len(s) > maxLength {
+		return fmt.Errorf("%.20q... is not a version: it has more than %d bytes", s, maxLength)
+	}
 	if _, ok := parse(s); !ok {
 		return fmt.Errorf("%q is not a version: use numbers and dots, with an optional -prerelease or +build, like 1.10.0, v3.1 or 2.0.0-rc.1", s)
 	}

@@ -1,6 +1,6 @@
-# A Debian root for twinboot. It leaves root.squashfs, the kernel and its modules in the
-# artifact directory, ready for `twinboot bundle`, `initramfs` and `image`.
-# Put the twinboot-device package from `make dist` beside this file, and run:
+# A Debian root for twinboot. It leaves root.squashfs, the kernel and its modules in a new
+# directory twinboot-parts, ready for `twinboot bundle`, `initramfs` and `image`. Nobody can log in yet.
+# Copy this file and the twinboot-device package from `make dist` into one directory, and run:
 #   debos -t arch:arm64 -t deb:twinboot-device_VERSION_arm64.deb twinboot.yaml
 {{ $arch := or .arch "arm64" }}
 architecture: {{ $arch }}
@@ -27,5 +27,6 @@ actions:
   - action: run
     description: Export the kernel, and make the image
     command: >-
-      cd "$ARTIFACTDIR" && rm -rf lib && mkdir lib && cp -a "$ROOTDIR/lib/modules" lib/ && cp "$ROOTDIR"/boot/vmlinuz-* vmlinuz &&
-      mksquashfs "$ROOTDIR" root.squashfs -noappend -comp zstd -e boot
+      mkdir "$ARTIFACTDIR/twinboot-parts" && cd "$ARTIFACTDIR/twinboot-parts" && mkdir lib &&
+      cp -a "$ROOTDIR/lib/modules" lib/ && cp "$ROOTDIR"/boot/vmlinuz-* vmlinuz &&
+      mksquashfs "$ROOTDIR" root.squashfs -quiet -comp zstd -e boot

@@ -125,6 +125,20 @@ func TestBootsWithoutAnyModule(t *testing.T) {
 	d.WantExit("touch /etc/file", 1, "Read-only")
 }
 
+// This kernel unpacks itself over the place where U-Boot would put the initramfs.
+func TestLargeKernelSparesTheInitramfs(t *testing.T) {
+	d := throughUBoot(t, rig.AMD64, rig.Setup{Flavour: rig.AMD64.OtherFlavour})
+	d.Boot()
+	d.WantStatus("booted=A A=good:1.0 B=empty:")
+}
+
+func TestInitScriptStartsAndStopsTheAgent(t *testing.T) {
+	d := direct(t, rig.Setup{Factory: []rig.Tweak{rig.Copy("/etc/init.d/twinboot", "../../packaging/sysvinit/twinboot.sh")}})
+	d.Boot()
+	d.Run("/etc/init.d/twinboot start && until [ -S /run/twinboot/agent.sock ]; do sleep 1; done")
+	d.Run("/etc/init.d/twinboot stop && while [ -S /run/twinboot/agent.sock ]; do sleep 1; done")
+}
+
 func TestBootsAndUpdatesIn128MiB(t *testing.T) {
 	t.Parallel()
 	d := rig.NewDevice(t, rig.AMD64, rig.Setup{Direct: true, MemoryMiB: 128})

@@ -1,6 +1,7 @@
 package vm
 
 import (
+	"bytes"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -27,7 +28,10 @@ func TestFirstInitWithThisTwinctl(t *testing.T) {
 	recipient := strings.TrimSpace(rig.Host(t, "sh", "-c", `age-keygen -o "$0" 2>/dev/null; age-keygen -y "$0"`, d.Path("media/device.age")))
 	d.Release("1.1", rig.As("erofs"), rig.Floor("1.1"),
 		rig.Copy("/etc/twinboot/next.pub", d.Path("next.pub")), rig.Put("/etc/twinboot/twinboot.toml", "keys = [\"next.pub\"]\nhandlers.mcu.command = \"/bin/true\"\n"))
-	d.Release("1.2", rig.SignedBy("next"), rig.CrashingInit)
+	// That init cannot read a configuration with an RSA key.
+	d.Twinboot("keygen", "--type", "rsa", "--out", "rsa")
+	d.Release("1.2", rig.SignedBy("next"), rig.Copy("/etc/twinboot/keys/next.pub", d.Path("next.pub")), rig.Copy("/etc/twinboot/keys/rsa.pub", d.Path("rsa.pub")),
+		rig.Put("/etc/twinboot/twinboot.toml", "keys = [\"keys\"]\n"))
 	d.Recipe("1.3", fmt.Sprintf("[[payload]]\nslot = \"rootfs\"\nsource = %q\n[[payload]]\nfile = \"/data/model\"\nsource = \"next.pub\"\n", d.RootImage("1.3")),
 		"--key", "next.key", "--encrypt-to", recipient)
 
@@ -35,6 +39,8 @@ func TestFirstInitWithThisTwinctl(t *testing.T) {
 	d.Run("echo kept >/etc/kept; echo data >/data/file")
 	d.Update("1.1")
 	d.Install("1.2")
+	d.Reboot()
+	d.WantExit("twinctl mark-good", 4, "RSA key")
 	d.Reboot()
 	d.WantStatus("booted=B A=bad:1.2 B=good:1.1")
 	d.WantFailure("1.2", "tries-exhausted", "")
@@ -45,6 +51,11 @@ func TestFirstInitWithThisTwinctl(t *testing.T) {
 	d.Reboot()
 	d.WantStatus("booted=A A=good:1.3 B=good:1.1")
 	d.Want("cat /etc/kept; ls -1 /data", "kept\nlost+found\ntwinboot")
+	// It leaves the reset in the older copy of the state, until twinctl mends that.
+	d.Run("twinctl mark-good")
+	if bytes.Contains(d.ReadPartition("twinboot-env"), []byte("twinboot_reset=")) {
+		t.Error("a copy of the state still asks for the reset")
+	}
 }
 
 func TestFormat1DataAndState(t *testing.T) {

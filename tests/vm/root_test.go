@@ -139,6 +139,39 @@ func TestChangingThePersistentPathsLosesNothing(t *testing.T) {
 	wantWarning(t, d, "/home/note is hidden")
 }
 
+func TestLargePathBecomesPersistentOnAFullPartition(t *testing.T) {
+	d := direct(t, rig.Setup{ImageFlags: []string{"--data-size", "16M"}})
+	d.Release("1.1", rig.Put("/etc/twinboot/twinboot.toml", "root.persist = [\"/opt\"]\n"))
+	d.Boot()
+	sum := d.Run("mkdir /opt; echo old >/opt/db; head -c 7000000 /dev/urandom >/opt/large; cat /dev/zero >/data/fill 2>/dev/null; md5sum /opt/large")
+	d.Update("1.1")
+	wantWarning(t, d, "/opt does not persist")
+	d.Want("cat /opt/db; md5sum /opt/large; rm /data/fill", "old\n"+sum)
+	d.Reboot()
+	d.WantStatus("booted=B A=good:1.0 B=good:1.1")
+	d.Run("echo new >/opt/db")
+	d.Reboot()
+	d.Want("cat /opt/db; md5sum /opt/large", "new\n"+sum)
+}
+
+func TestRollbackOnAFullPartitionLeavesTheTrialsSettingsBehind(t *testing.T) {
+	d := direct(t, rig.Setup{ImageFlags: []string{"--data-size", "8M"}})
+	d.Release("1.1", rig.Put("/etc/twinboot/twinboot.toml", "hooks.before_install = [\"/bin/forgotten\"]\n"))
+	d.Release("1.2")
+	d.Boot()
+	d.Run("echo mine >/etc/setting")
+	d.Install("1.1")
+	d.Reboot()
+	d.WantExit("twinctl mark-good", 4, "stays on trial: hooks.before_install")
+	d.WantExit("twinctl doctor", 1, "/bin/forgotten")
+	d.Run("echo spoilt >/etc/setting; cat /dev/zero >/data/fill; twinctl mark-bad")
+	d.Reboot()
+	d.WantStatus("booted=A A=good:1.0 B=bad:1.1 degraded")
+	d.Run("rm /data/fill")
+	d.Update("1.2")
+	d.Want("cat /etc/setting", "mine")
+}
+
 func TestLayerThatBreaksInitIsLeftOut(t *testing.T) {
 	d := direct(t, rig.Setup{})
 	d.Boot()

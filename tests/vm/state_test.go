@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/twinboot/twinboot/internal/rig"
+	"github.com/twinboot/twinboot/internal/trailer"
 )
 
 func wantWarning(t *testing.T, d *rig.Device, text string) {
@@ -93,4 +94,43 @@ func TestSlotsInstalledByHashOutliveTheState(t *testing.T) {
 	d.Overwrite("twinboot-env", 0, make([]byte, 1<<20))
 	d.Boot()
 	d.WantStatus("booted=B A=empty: B=good:1.1")
+}
+
+// The replay of power cuts takes each sync for a flush. This shows that the disk is really told to.
+func TestSyncsReachTheDisk(t *testing.T) {
+	d := direct(t, rig.Setup{})
+	d.Release("1.1")
+	env, slot := d.Locate("twinboot-env"), d.Locate("twinboot-b")
+	kindOf := func(w rig.Write) string {
+		switch {
+		case w.Offset == env.Start || w.Offset == env.Start+0x80000:
+			return "state"
+		case w.Offset < slot.Start || w.Offset >= slot.Start+slot.Size:
+			return "other"
+		case w.Offset >= slot.Start+slot.Size-trailer.AreaSize:
+			return "trailer"
+		}
+		return "image"
+	}
+	// With a release in the slot, the install must first mark it empty.
+	d.Offline("install", "media/1.1.twb")
+	d.Offline("mark-bad", "B")
+	d.Release("1.2")
+	var steps []string
+	epoch := -1
+	for _, w := range d.Record(func() { d.Boot(); d.Install("1.2") }) {
+		kind := kindOf(w)
+		if kind == "other" {
+			continue
+		}
+		if len(steps) == 0 || steps[len(steps)-1] != kind {
+			if steps = append(steps, kind); w.Epoch == epoch {
+				t.Errorf("no flush comes before the last of %s", steps)
+			}
+		}
+		epoch = w.Epoch
+	}
+	if got := strings.Join(steps, " "); got != "state trailer image trailer state" {
+		t.Errorf("the install wrote: %s", got)
+	}
 }

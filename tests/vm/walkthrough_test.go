@@ -73,11 +73,14 @@ func walkThrough(t *testing.T, prefix string) {
 	d := rig.NewBlank(t, rig.ARM64, rig.Setup{})
 	d.Dir = t.TempDir()
 	env := []string{
-		"PATH=" + prefix + "/bin:/usr/bin:/bin:/usr/sbin:/sbin", "PREFIX=" + prefix, "ROOT=" + d.RootImage("1.0", rig.Remove("/usr/bin/twinctl")),
+		"PATH=" + prefix + "/bin:/usr/bin:/bin", "PREFIX=" + prefix, "ROOT=" + d.RootImage("1.0", rig.Remove("/usr/bin/twinctl")),
 		"KERNEL=" + d.Kernel.Image, "MODULES=" + d.Kernel.ModulesDir, "UBOOT=" + d.Firmware(),
 	}
+	// A reader has one shell, so what a block does to the PATH lasts.
+	settings := ""
 	shell := func(script string) *exec.Cmd {
-		cmd := exec.Command("sh", "-ec", script)
+		cmd := exec.Command("sh", "-ec", settings+script)
+		settings += regexp.MustCompile(`(?m)^PATH=.*\n`).FindString(script)
 		cmd.Dir, cmd.Env = d.Dir, env
 		return cmd
 	}

@@ -4,13 +4,13 @@ import (
 	"bytes"
 	"debug/elf"
 	"errors"
+	"fmt"
 	"io/fs"
 	"maps"
 	"os"
 	"path"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/twinboot/twinboot/cmds/internal/twinboot"
 	"github.com/twinboot/twinboot/cmds/internal/twinctl"
@@ -21,10 +21,9 @@ type tree map[string][]byte
 
 func hostTree(arches []string, notices []byte) (tree, error) {
 	t := tree{"share/doc/twinboot/THIRD-PARTY": notices}
-	// The manual's links are relative, so it keeps the checkout's layout.
+
 	err := errors.Join(
-		t.copy("bin", "bin/twinboot", "bin/twinctl"), t.copy("share/doc/twinboot", "LICENSE", "README.md", "docs", "packaging"),
-		t.addHelp(twinboot.Command()), t.addHelp(twinctl.Command()),
+		t.copy("bin", "bin/twinboot", "bin/twinctl"), t.addManual(), t.addHelp(twinboot.Command()), t.addHelp(twinctl.Command()),
 	)
 	for _, arch := range arches {
 		for _, name := range []string{"init", "twinctl", "rescue", "rescue.commands"} {
@@ -44,17 +43,31 @@ func deviceTree(arch string, notices []byte) (tree, error) {
 	)
 }
 
-// copy adds files and directories of the checkout to a directory of the tree.
-func (t tree) copy(dir string, sources ...string) (err error) {
-	for _, source := range sources {
-		err = errors.Join(err, filepath.WalkDir(source, func(name string, entry fs.DirEntry, err error) error {
-			if err == nil && !entry.IsDir() {
-				t[path.Join(dir, path.Base(source), strings.TrimPrefix(name, source))], err = os.ReadFile(name)
-			}
-			return err
-		}))
+// addManual keeps the checkout's layout, for the links. Its patterns leave out what a build has left beside a recipe.
+func (t tree) addManual() (err error) {
+	for _, pattern := range []string{
+		"LICENSE", "README.md", "docs/*.md", "packaging/systemd/*.service", "packaging/sysvinit/twinboot.sh", "packaging/busybox/inittab", "packaging/dbus/twinboot.conf",
+		"packaging/debos/twinboot.yaml", "packaging/buildroot/Config.in", "packaging/buildroot/twinboot.mk", "packaging/yocto/twinboot.bb",
+	} {
+		names, _ := filepath.Glob(pattern)
+		if len(names) == 0 {
+			return fmt.Errorf("the checkout has no %s", pattern)
+		}
+		err = errors.Join(err, t.copy(path.Join("share/doc/twinboot", path.Dir(pattern)), names...))
 	}
 	return err
+}
+
+// copy adds files of the checkout to a directory of the tree.
+func (t tree) copy(dir string, sources ...string) error {
+	for _, source := range sources {
+		content, err := os.ReadFile(source)
+		if err != nil {
+			return err
+		}
+		t[path.Join(dir, path.Base(source))] = content
+	}
+	return nil
 }
 
 func (t tree) names() []string { return slices.Sorted(maps.Keys(t)) }

@@ -130,5 +130,5 @@ func (b *bundler) withRootImage(cmd *cobra.Command, write func(*os.File, *io.Sec
 	if err := atomicfile.Create(b.out, 0o644, func(f *os.File) error { return write(f, image, &findings) }); err != nil {
 		return err
 	}
-	return reportOutput(cmd, b.out, findings.Warnings)
+	return reportOutput(cmd, b.out, append(findings.Warnings, inspect.Programs(image, "")...))
 }

@@ -71,7 +71,7 @@ func findPrograms(goarch string) string {
 	self, _ := os.Executable()
 	beside, installed := filepath.Join(self, "..", goarch), filepath.Join(self, "..", "..", "lib", "twinboot", goarch)
 	if _, err := os.Stat(beside); err != nil {
-		if _, err := os.Stat(installed); err == nil {
+		if _, err := os.Stat(filepath.Dir(installed)); err == nil {
 			return installed
 		}
 	}

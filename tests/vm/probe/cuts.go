@@ -20,6 +20,7 @@ type recording struct {
 	Writes []struct {
 		Offset int64
 		Data   []byte
+		Epoch  int
 	}
 	Image, OldImage string
 	Armed           uint64
@@ -33,12 +34,19 @@ func replayCuts(path string) {
 	check(err)
 	check(gob.NewDecoder(file).Decode(&r))
 	want, disk, cuts := describe("/etc"), r.Before, 0
+	var flushed []byte
 	for i, write := range r.Writes {
+		if i == 0 || write.Epoch != r.Writes[i-1].Epoch {
+			flushed = slices.Clone(disk)
+		}
+		// It may also overtake all others since the last flush.
+		alone := slices.Clone(flushed)
+		copy(alone[write.Offset:], write.Data)
 		torn := slices.Clone(disk)
 		// Three sectors end inside the superblock, and inside every other block.
 		copy(torn[write.Offset:], write.Data[:min(3*512, len(write.Data)-512)])
 		copy(disk[write.Offset:], write.Data)
-		for _, image := range [][]byte{torn, disk} {
+		for _, image := range [][]byte{torn, alone, disk} {
 			if cuts++; bootFrom(image, r) != want {
 				log.Fatalf("a cut at write %d gives\n%s\nand not\n%s", i, bootFrom(image, r), want)
 			}

@@ -1,0 +1,69 @@
+package overlay
+
+import (
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/internal/inroot"
+)
+
+// toSeed returns the paths that only now become persistent, each with the directory that the layer at source has for it.
+func (l *layers) toSeed(plan Plan, source string) map[string]string {
+	found, upper := map[string]string{}, filepath.Join(source, "upper")
+	paths, _ := plan.persistentPaths()
+	for _, path := range paths {
+		resolved, err := inroot.Dir(upper).Resolve(path)
+		if err == nil && resolved == path && isDir(upper+path) && !slices.ContainsFunc(l.Persistent, func(old string) bool { return inroot.Within(path, old) }) {
+			found[path] = upper + path
+		}
+	}
+	return found
+}
+
+// seed copies one directory into another. Whatever that replaces, left by an earlier release that kept the path, is set aside.
+// Where copies would take over half of the free space, the files are linked, so a rollback then sees changes to them.
+func seed(from, to, replaced string) error {
+	link := !hasRoomToCopy(from)
+	return filepath.WalkDir(from, func(name string, _ fs.DirEntry, err error) error {
+		var f *file
+		if err == nil {
+			f, err = lstat(name)
+		}
+		target, aside := to+name[len(from):], replaced+name[len(from):]
+		if err != nil || f.isDir() && isDir(target) {
+			return err
+		}
+		if _, err := os.Lstat(target); err == nil {
+			if err := os.MkdirAll(filepath.Dir(aside), 0o700); err != nil {
+				return err
+			}
+			// A seeding that starts again must not replace that with its own copy.
+			_ = unix.Renameat2(unix.AT_FDCWD, target, unix.AT_FDCWD, aside, unix.RENAME_NOREPLACE)
+		}
+		switch err := os.RemoveAll(target); {
+		case err != nil:
+			return err
+		case f.isDir():
+			return makeDirLike(target, name)
+		case link && f.kind() == unix.S_IFREG:
+			return os.Link(name, target)
+		}
+		return f.copyTo(target)
+	})
+}
+
+func hasRoomToCopy(dir string) bool {
+	var space unix.Statfs_t
+	var bytes, files uint64
+	err := filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
+		if err == nil {
+			bytes, files = bytes+uint64(info.Size())+4096, files+1
+		}
+		return err
+	})
+	return err == nil && unix.Statfs(dir, &space) == nil && 2*bytes < space.Bavail*uint64(space.Bsize) && 2*files < space.Ffree
+}
