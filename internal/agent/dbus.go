@@ -3,6 +3,9 @@ package agent
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"reflect"
+	"slices"
 	"time"
 
 	"github.com/godbus/dbus/v5"
@@ -49,25 +52,38 @@ func (a *agent) serveBusOnce() error {
 	return errors.New("the bus has gone")
 }
 
-func (r *rauc) export(status update.Status) (err error) {
-	properties := map[string]*prop.Prop{}
-	for name, value := range map[string]any{
+// export names each method, and has properties of its own. The library's shorter ways look methods up
+// by reflection, for which the linker keeps every method of every package: megabytes, on disk and in memory.
+func (r *rauc) export(status update.Status) error {
+	r.properties = &properties{conn: r.conn, values: map[string]any{
 		"Operation": "idle", "Progress": raucProgress{}, "LastError": "", "Compatible": status.Compatible, "Variant": "", "BootSlot": string(status.Booted),
-	} {
-		properties[name] = &prop.Prop{Value: value, Emit: prop.EmitTrue}
+	}}
+	methods := map[string]any{
+		"Install": r.Install, "InstallBundle": r.InstallBundle, "Info": r.Info, "InspectBundle": r.InspectBundle,
+		"Mark": r.Mark, "GetSlotStatus": r.GetSlotStatus, "GetPrimary": r.GetPrimary,
 	}
-	if r.properties, err = prop.Export(r.conn, "/", prop.Map{raucInterface: properties}); err != nil {
-		return err
-	}
-	description := &introspect.Node{Interfaces: []introspect.Interface{prop.IntrospectData, {
-		Name: raucInterface, Methods: introspect.Methods(r), Properties: r.properties.Introspection(raucInterface),
+	description := introspect.NewIntrospectable(&introspect.Node{Interfaces: []introspect.Interface{prop.IntrospectData, {
+		Name: raucInterface, Methods: describeMethods(methods), Properties: r.properties.describe(),
 		Signals: []introspect.Signal{{Name: "Completed", Args: []introspect.Arg{{Name: "result", Type: "i"}}}},
-	}}}
-	return errors.Join(r.conn.Export(r, "/", raucInterface), r.conn.Export(introspect.NewIntrospectable(description), "/", "org.freedesktop.DBus.Introspectable"))
+	}}})
+	return errors.Join(
+		r.conn.ExportMethodTable(methods, "/", raucInterface),
+		r.conn.ExportMethodTable(r.properties.methods(), "/", prop.IntrospectData.Name),
+		r.conn.ExportMethodTable(map[string]any{"Introspect": description.Introspect}, "/", introspect.IntrospectData.Name),
+	)
 }
 
-// set changes a property. The library panics if the bus has gone, which must not end an install.
-func (r *rauc) set(name string, value any) {
-	defer func() { _ = recover() }()
-	r.properties.SetMust(raucInterface, name, value)
+func describeMethods(methods map[string]any) (described []introspect.Method) {
+	for _, name := range slices.Sorted(maps.Keys(methods)) {
+		method, function := introspect.Method{Name: name}, reflect.TypeOf(methods[name])
+		for i := range function.NumIn() {
+			method.Args = append(method.Args, introspect.Arg{Type: dbus.SignatureOfType(function.In(i)).String(), Direction: "in"})
+		}
+		// The last result is the error.
+		for i := range function.NumOut() - 1 {
+			method.Args = append(method.Args, introspect.Arg{Type: dbus.SignatureOfType(function.Out(i)).String(), Direction: "out"})
+		}
+		described = append(described, method)
+	}
+	return described
 }

@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	"github.com/godbus/dbus/v5"
-	"github.com/godbus/dbus/v5/prop"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/images/manifest"
@@ -20,7 +19,7 @@ import (
 type rauc struct {
 	agent      *agent
 	conn       *dbus.Conn
-	properties *prop.Properties
+	properties *properties
 }
 
 type (
@@ -62,8 +61,8 @@ func (r *rauc) InstallBundle(source string, args variants) *dbus.Error {
 	if err != nil {
 		return busError(err)
 	}
-	r.set("Operation", "installing")
-	r.set("Progress", raucProgress{0, "Installing", 1})
+	r.properties.set("Operation", "installing")
+	r.properties.set("Progress", raucProgress{0, "Installing", 1})
 	go func() {
 		var last raucProgress
 		_, err := run(func(p update.Progress) {
@@ -71,16 +70,16 @@ func (r *rauc) InstallBundle(source string, args variants) *dbus.Error {
 			next := raucProgress{int32(span[0] + span[1]*p.Done/max(p.Total, 1)), strings.ToUpper(p.Phase[:1]) + p.Phase[1:], 2}
 			if next != last {
 				last = next
-				r.set("Progress", next)
+				r.properties.set("Progress", next)
 			}
 		})
 		message, result := "Installing done.", int32(0)
 		if err != nil {
 			message, result = "Installing failed.", 1
-			r.set("LastError", text.Line(err.Error()))
+			r.properties.set("LastError", text.Line(err.Error()))
 		}
-		r.set("Progress", raucProgress{100, message, 1})
-		r.set("Operation", "idle")
+		r.properties.set("Progress", raucProgress{100, message, 1})
+		r.properties.set("Operation", "idle")
 		_ = r.conn.Emit("/", raucInterface+".Completed", result)
 	}()
 	return nil
