@@ -191,8 +191,12 @@ func TestAgentWaitsForItsWindowAndGuardsItsSocket(t *testing.T) {
 
 	d.WantExit("su guest -c 'example /media/1.1.twb'", 1, "running 1.0")
 	d.WantStatus("booted=A A=good:1.0 B=empty:")
-	d.Run("date -s 02:59:40 && su app -c 'example /media/1.1.twb'")
+	d.Run("su app -c 'example /media/1.1.twb'")
 	awaitLog(d, "when the window 03:00-04:00 opens")
+	d.WantStatus("booted=A A=good:1.0 B=pending:1.1 tries=3")
+
+	// The agent that init starts in this one's place still owes the reboot.
+	d.Run("date -s 02:59:45 && kill -KILL $(pidof twinctl)")
 	d.Ready()
 	d.WantStatus("booted=B A=good:1.0 B=pending:1.1 tries=2")
 }
