@@ -91,13 +91,12 @@ func (s *soak) powerOnUntilTheTry() {
 	before, _, err := store.Load()
 	testkit.Check(s.t, err)
 	s.PowerOn()
-	for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(10 * time.Millisecond) {
-		if now, _, _ := store.Load(); now.Generation > before.Generation {
-			return
-		}
-		if time.Now().After(deadline) {
-			s.t.Fatal("no try was stored")
-		}
+	stored := func() bool {
+		now, _, _ := store.Load()
+		return now.Generation > before.Generation
+	}
+	if !testkit.Within(3*time.Minute, stored) {
+		s.t.Fatal("no try was stored")
 	}
 }
 

@@ -33,13 +33,13 @@ func connect(t *testing.T, config string) *client.Client {
 	t.Cleanup(func() { testkit.Check(t, <-ended) })
 
 	c := client.New("socket")
-	for range 3000 {
-		if _, err = c.Status(t.Context()); err == nil {
-			break
-		}
-		time.Sleep(20 * time.Millisecond)
+	answers := func() bool {
+		_, err = c.Status(t.Context())
+		return err == nil
 	}
-	testkit.Check(t, err)
+	if !testkit.Within(time.Minute, answers) {
+		t.Fatal(err)
+	}
 	return c
 }
 
@@ -110,9 +110,7 @@ func TestStreamsAreLimitedAndGivenBack(t *testing.T) {
 	wantCode(t, listen(ctx), exitcode.Busy)
 
 	hangUp()
-	for deadline := time.Now().Add(time.Minute); listen(t.Context()) != nil; time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatal("streams that have ended still count")
-		}
+	if !testkit.Within(time.Minute, func() bool { return listen(t.Context()) == nil }) {
+		t.Fatal("streams that have ended still count")
 	}
 }

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/twinboot/twinboot/internal/testkit"
 )
 
 const nginxConfig = `daemon off; master_process off; pid nginx.pid; error_log error.log;
@@ -45,15 +47,17 @@ func nginx(ts *testscript.TestScript, _ bool, _ []string) {
 		_ = server.Process.Kill()
 		_ = server.Wait()
 	})
-	for range 500 {
-		if conn, err := net.Dial("tcp", address); err == nil {
+	listens := func() bool {
+		conn, err := net.Dial("tcp", address)
+		if err == nil {
 			ts.Check(conn.Close())
-			ts.Setenv("url", "http://"+address)
-			return
 		}
-		time.Sleep(20 * time.Millisecond)
+		return err == nil
 	}
-	ts.Fatalf("nginx did not start: %s", ts.ReadFile("error.log"))
+	if !testkit.Within(10*time.Second, listens) {
+		ts.Fatalf("nginx did not start: %s", ts.ReadFile("error.log"))
+	}
+	ts.Setenv("url", "http://"+address)
 }
 
 // sent LEAST MOST: the bytes of all bodies since the last call, by nginx's log. They go to $sent.
@@ -96,13 +100,13 @@ func daemon(ts *testscript.TestScript, _ bool, args []string) {
 
 // await FILE PATTERN: wait until a file matches.
 func await(ts *testscript.TestScript, _ bool, args []string) {
-	for deadline := time.Now().Add(time.Minute); ; time.Sleep(20 * time.Millisecond) {
-		content, _ := os.ReadFile(ts.MkAbs(args[0]))
-		if regexp.MustCompile(args[1]).Match(content) {
-			return
-		}
-		if time.Now().After(deadline) {
-			ts.Fatalf("%s never matched:\n%s", args[0], content)
-		}
+	pattern := regexp.MustCompile(args[1])
+	var content []byte
+	matches := func() bool {
+		content, _ = os.ReadFile(ts.MkAbs(args[0]))
+		return pattern.Match(content)
+	}
+	if !testkit.Within(time.Minute, matches) {
+		ts.Fatalf("%s never matched:\n%s", args[0], content)
 	}
 }
