@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -89,8 +90,8 @@ func TestCheckAndCancel(t *testing.T) {
 	}()
 	<-asked
 	testkit.Check(t, c.Cancel(ctx))
-	if <-failure == nil {
-		t.Error("the install that was cancelled succeeded")
+	if err := <-failure; err == nil || !strings.Contains(err.Error(), "cancel") {
+		t.Errorf("the install that was cancelled ended with: %v", err)
 	}
 }
 
