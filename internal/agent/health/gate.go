@@ -1,6 +1,7 @@
 package health
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -28,11 +29,14 @@ type gate struct {
 	fault               error
 	// isOverdue is true if the latest look began after the timeout.
 	isOverdue bool
+	// hasWaited is true once an excused unit has held up the boot. jobsSince has when each job was first seen.
+	hasWaited bool
+	jobsSince map[string]time.Time
 }
 
-func newGate(settings config.Health, excuses device.Excuses) *gate {
+func newGate(settings config.Health) *gate {
 	isDefault := len(settings.Checks)+len(settings.Units) == 0
-	return &gate{Health: settings, excuses: excuses, judgesSystem: isDefault && systemd.IsRunning(), start: time.Now()}
+	return &gate{Health: settings, judgesSystem: isDefault && systemd.IsRunning(), start: time.Now()}
 }
 
 // hasChecks may be false, since time alone never confirms.
@@ -60,7 +64,27 @@ func (g *gate) observe(fault error, now time.Time) (isOpen bool) {
 }
 
 // isLate lets a system that is passing when time is up finish settling.
-func (g *gate) isLate() bool { return g.passingSince.IsZero() && g.isOverdue }
+// An excused unit may have used up the time of the services behind it, so those get a little more.
+func (g *gate) isLate() bool {
+	isInGrace := g.hasWaited && time.Since(g.start) < g.Timeout.Duration+2*g.Settle.Duration
+	return g.passingSince.IsZero() && g.isOverdue && !isInGrace
+}
+
+// lastingJobs leaves out short jobs, such as a timer's, while an excused unit keeps the boot from ever ending.
+func (g *gate) lastingJobs(jobs []string, now time.Time) []string {
+	since := map[string]time.Time{}
+	for _, unit := range jobs {
+		since[unit] = cmp.Or(g.jobsSince[unit], now)
+	}
+	g.jobsSince = since
+	if len(without(jobs, g.excuses.Units)) == len(jobs) {
+		return jobs
+	}
+	g.hasWaited = true
+	return slices.DeleteFunc(jobs, func(unit string) bool {
+		return !slices.Contains(g.excuses.Units, unit) && now.Sub(since[unit]) < g.Settle.Duration/2
+	})
+}
 
 // runChecks names a check by its number, since its arguments may be secret.
 func (g *gate) runChecks(ctx context.Context) error {
@@ -81,6 +105,7 @@ func (g *gate) runChecks(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	now.jobs = g.lastingJobs(now.jobs, time.Now())
 	return now.judge(g.excuses, g.isOverdue)
 }
 

@@ -15,7 +15,7 @@ import (
 // No install could run before.
 func AwaitConfirmation(a *service.Agent) (wasOnTrial bool) {
 	_ = a.With(func(d *device.Device) error { marks.CatchUp(a.Ctx, d); return nil })
-	g := newGate(a.Conf.Health, device.Excuses{})
+	g := newGate(a.Conf.Health)
 	if !g.hasChecks() {
 		a.Logf("there are no health checks and no systemd, " +
 			"so the application must run `twinctl mark-good` to confirm an update")
@@ -71,7 +71,7 @@ func Await(ctx context.Context, d *device.Device, takesExcuses bool) (hasChecks 
 	if err != nil {
 		return false, err
 	}
-	g := newGate(d.Config.Health, device.Excuses{})
+	g := newGate(d.Config.Health)
 	if takesExcuses {
 		g.excuses = d.Excuses(state)
 	}

@@ -3,6 +3,7 @@ package health
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -58,5 +59,29 @@ func TestAnExcusedJobIsWaitedForUntilTimeIsUp(t *testing.T) {
 	err := system{state: "starting", jobs: online}.judge(device.Excuses{Units: online}, false)
 	if fmt.Sprint(err) != "systemd is starting, and waits for wait-online.service" {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestShortJobsDoNotCountBesideAStuckExcusedOne(t *testing.T) {
+	g, start := newGate(config.Default().Health), time.Now().Add(-time.Hour)
+	g.excuses.Units = []string{"modem"}
+	for _, look := range []struct {
+		second     time.Duration
+		jobs, want string
+	}{
+		{0, "pump", "[pump]"}, {1, "modem timer", "[modem]"}, {2, "modem", "[modem]"},
+		{60, "modem timer pump", "[modem]"}, {80, "modem pump", "[modem pump]"},
+	} {
+		if got := fmt.Sprint(g.lastingJobs(strings.Fields(look.jobs), start.Add(look.second*time.Second))); got != look.want {
+			t.Errorf("at %d s: got %s", look.second, got)
+		}
+	}
+	g.isOverdue, g.start = true, time.Now().Add(-g.Timeout.Duration)
+	if g.isLate() {
+		t.Error("the services behind the excused unit get no time")
+	}
+	g.start = start
+	if !g.isLate() {
+		t.Error("the grace never ends")
 	}
 }

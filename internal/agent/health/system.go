@@ -16,13 +16,11 @@ type system struct {
 	jobs []string
 }
 
-func (s system) isStarting() bool { return s.state == "initializing" || s.state == "starting" }
-
 func lookAtSystem(ctx context.Context) (s system, err error) {
 	if s.state, err = systemd.State(ctx); err != nil {
 		return s, err
 	}
-	if s.Units, err = systemd.List(ctx); err == nil && s.isStarting() {
+	if s.Units, err = systemd.List(ctx); err == nil && systemd.IsStarting(s.state) {
 		s.jobs, err = systemd.RunningJobs(ctx)
 	}
 	return s, err

@@ -33,6 +33,11 @@ func (o *outfit) addStartUp() {
 		o.err = cmp.Or(o.err, err)
 		return
 	}
+	if health, deadline := o.Config.Health, o.Config.ConfirmDeadline.Duration; o.init.RunsSystemd() &&
+		deadline > 0 && deadline < health.Timeout.Duration+3*health.Settle.Duration {
+		o.Warn("confirm_deadline is less than health.timeout and three times health.settle, " +
+			"so a device with a unit that never starts may roll back every update: raise it")
+	}
 	if o.init == inspect.Procd && o.tree.IsLink("/run") {
 		o.tree.Remove("/run")
 		o.err = cmp.Or(o.err, o.tree.MkdirAll("/run"))

@@ -23,6 +23,10 @@ func (d *Device) NoteFailingUnits(ctx context.Context, image string) error {
 	if !d.IsRunning() || !systemd.IsRunning() {
 		return nil
 	}
+	if health := d.Config.Health; len(health.Checks)+len(health.Units) == 0 {
+		// A stick that is in at power-on is installed before a unit that waits for the network has failed.
+		systemd.AwaitStartUp(ctx, health.Timeout.Duration)
+	}
 	units, err := systemd.Failing(ctx)
 	if err != nil {
 		return err

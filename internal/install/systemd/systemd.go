@@ -155,25 +155,49 @@ func RestartedSince(ctx context.Context, since time.Duration, units []string) (r
 	return restarted, err
 }
 
+// IsStarting reports whether a State is that of a boot that has not ended.
+func IsStarting(state string) bool { return state == "initializing" || state == "starting" }
+
+// AwaitStartUp returns once the boot has ended, or has taken as long as limit.
+func AwaitStartUp(ctx context.Context, limit time.Duration) {
+	for Uptime() < limit {
+		if state, _ := State(ctx); !IsStarting(state) {
+			return
+		}
+		time.Sleep(time.Second)
+	}
+}
+
+// A unit that keeps dying may be up just now. And one that is starting may be so only because the boot is young.
+const recently, stuckAfter = 10 * time.Minute, 2 * time.Minute
+
+func (c change) hasTroubleStayingUp(uptime time.Duration) bool {
+	keepsDying := c.restarts > 0 && uptime-c.started < recently
+	// A unit that needed many starts to come up late in this boot would need them in a trial too.
+	// The count is for the whole boot, so a few crashes over many days must not pass for that.
+	cameUpLate := c.restarts >= 3 && c.started > stuckAfter && c.started < time.Duration(c.restarts)*recently
+	return keepsDying || cameUpLate
+}
+
 // Failing returns the units that have failed, keep restarting, or are stuck in their start. It returns what it could
 // find out, even with an error.
 func Failing(ctx context.Context) ([]string, error) {
-	// A unit that keeps dying may be up just now. And one that is starting may be so only because the boot is young.
-	const recently, stuckAfter = 10 * time.Minute, 2 * time.Minute
 	units, err := List(ctx)
 	if err != nil {
 		return nil, err
 	}
-	failing := slices.Concat(units.Failed, units.Restarting)
+	failing, uptime := slices.Concat(units.Failed, units.Restarting), Uptime()
 	changes, err := lastChanges(ctx, slices.Concat(units.Services, units.Starting))
 	for _, c := range changes {
-		keepsDying := c.restarts > 0 && Uptime()-c.started < recently
-		// A unit that needed many starts to come up late in this boot would need them in a trial too.
-		cameUpLate := c.restarts >= 3 && c.started > stuckAfter
-		isStuck := slices.Contains(units.Starting, c.unit) && Uptime()-c.at > stuckAfter
-		if keepsDying || cameUpLate || isStuck {
+		isStuck := slices.Contains(units.Starting, c.unit) && uptime-c.at > stuckAfter
+		if isStuck || c.hasTroubleStayingUp(uptime) {
 			failing = append(failing, c.unit)
 		}
+	}
+	if state, _ := State(ctx); IsStarting(state) && uptime > stuckAfter {
+		// A device that is missing has a job, and yet is not starting.
+		jobs, _ := RunningJobs(ctx)
+		failing = append(failing, slices.DeleteFunc(jobs, func(unit string) bool { return !strings.HasSuffix(unit, ".device") })...)
 	}
 	return slices.Compact(slices.Sorted(slices.Values(failing))), err
 }

@@ -32,3 +32,18 @@ func TestChangesAreReadInAnyOrder(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 }
+
+func TestRareCrashesAreNoExcuse(t *testing.T) {
+	const day = 24 * time.Hour
+	for c, want := range map[change]bool{
+		{restarts: 3, started: 90 * day}:              false,
+		{restarts: 3, started: 5 * time.Minute}:       true,
+		{restarts: 3, started: time.Minute}:           false,
+		{restarts: 1, started: 100*day - time.Minute}: true,
+		{started: 100*day - time.Minute}:              false,
+	} {
+		if got := c.hasTroubleStayingUp(100 * day); got != want {
+			t.Errorf("%+v: got %t", c, got)
+		}
+	}
+}
