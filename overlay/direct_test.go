@@ -90,7 +90,7 @@ func TestRootsOwnMountIsRecognised(t *testing.T) {
 }
 
 func TestDataIsFilledOnceAndNothingIsReplaced(t *testing.T) {
-	data := fill(t, t.TempDir(), "a=mine sub/b=mine file=mine link>sub")
+	data := fill(t, t.TempDir(), "a=mine sub/b=mine file=mine link>sub twinboot/restored=")
 	a := booting(t, data, "image", 1, "data/a=1 data/sub/b=1 data/sub/c=1 data/file/d=1 data/link/e=1 data/twinboot/f=1")
 	testkit.Check(t, a.fillData())
 	if got, want := filesIn(t, data), "a=mine file=mine link>sub sub/b=mine sub/c=1 twinboot/filled="; got != want {
@@ -116,11 +116,10 @@ func TestFormat1DirectPath(t *testing.T) {
 }
 
 func TestImagesFilesJoinNoFolderThatIsInUse(t *testing.T) {
-	data := fill(t, t.TempDir(), "app/db=mine")
-	a := booting(t, data, "image", 1, "data/app/db=1 data/app/db-wal=1 data/new/a=1")
-	a.hasBootedBefore = true
+	data := fill(t, t.TempDir(), "app/db=mine top.db=mine")
+	a := booting(t, data, "image", 1, "data/app/db=1 data/app/db-wal=1 data/new/a=1 data/top.db=1 data/top.db-wal=1")
 	testkit.Check(t, a.fillData())
-	if got, want := filesIn(t, data), "app/db=mine new/a=1 twinboot/filled="; got != want {
+	if got, want := filesIn(t, data), "app/db=mine new/a=1 top.db=mine twinboot/filled="; got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }

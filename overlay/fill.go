@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -17,11 +18,22 @@ import (
 const (
 	// filledFile marks a data partition that has been given the files of an image's /data.
 	filledFile = ownDir + "/filled"
-	scratchDir = ownDir + "/filling"
+	// restoredFile marks a data partition that has nothing yet but the files that a reset has kept.
+	restoredFile = ownDir + "/restored"
+	scratchDir   = ownDir + "/filling"
 )
 
 // fillData gives a new data partition the files that the image has in /data, which the partition would hide.
 func (a *assembly) fillData() error {
+	mark := filepath.Join(a.Data, restoredFile)
+	if _, err := os.Lstat(mark); err != nil {
+		return a.copyImagesData(false)
+	}
+	return errors.Join(a.copyImagesData(true), os.Remove(mark))
+}
+
+// copyImagesData adds to the folders that the partition has only if no application can have used those.
+func (a *assembly) copyImagesData(isUnused bool) error {
 	from, err := inroot.Dir(a.Slot).Path("/data")
 	if err != nil || !isDir(from) {
 		return err
@@ -35,17 +47,26 @@ func (a *assembly) fillData() error {
 	if _, err := os.Lstat(mark); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if a.hasBootedBefore {
-		// An image's file must not join a folder that an application is using, as a stale journal would its database.
-		names = slices.DeleteFunc(names, func(name string) bool {
-			_, err := os.Lstat(filepath.Join(a.Data, name))
-			return !isAbsent(err)
-		})
+	if !isUnused {
+		names = strangersTo(a.Data, names)
 	}
 	if err := errors.Join(os.MkdirAll(filepath.Dir(mark), 0o700), a.fillInSome(from, a.Data, names)); err != nil {
 		return err
 	}
 	return atomicfile.Write(mark, 0o600, nil)
+}
+
+// strangersTo returns the names that dir lacks, but for those like "app.db-wal" where dir has "app.db".
+// An image's file must not join what an application is using, as a stale journal would its database.
+func strangersTo(dir string, names []string) []string {
+	var files []string
+	return slices.DeleteFunc(names, func(name string) bool {
+		own, err := lstat(filepath.Join(dir, name))
+		if err == nil && !own.isDir() {
+			files = append(files, name)
+		}
+		return !isAbsent(err) || slices.ContainsFunc(files, func(file string) bool { return strings.HasPrefix(name, file+"-") })
+	})
 }
 
 // fillIn copies what the folder from has, and the folder to lacks. It replaces nothing, and heeds a layer's whiteouts
@@ -84,7 +105,8 @@ func (a *assembly) fillInSome(from, to string, names []string) error {
 	if err := atomicfile.SyncFS(a.Data); err != nil {
 		return err
 	}
-	for i, name := range missing {
+	// Backwards, so that after a power cut no database is there without its journal.
+	for i, name := range slices.Backward(missing) {
 		copied, target := filepath.Join(scratch, strconv.Itoa(i)), filepath.Join(to, name)
 		if err := unix.Renameat2(unix.AT_FDCWD, copied, unix.AT_FDCWD, target, unix.RENAME_NOREPLACE); err != nil {
 			return err

@@ -48,6 +48,10 @@ type keptFile struct {
 // Restore writes the files to the plan's Data, which must be empty. The images of both slots get the root's files.
 func (k Kept) Restore(plan Plan) error {
 	err := restore(plan.Data, k.files.Data)
+	if len(k.files.Data) > 0 {
+		mark := filepath.Join(plan.Data, restoredFile)
+		err = errors.Join(err, os.MkdirAll(filepath.Dir(mark), 0o700), os.WriteFile(mark, nil, 0o600))
+	}
 	images := slices.Compact(slices.Sorted(slices.Values(append([]string{plan.Image}, plan.InUse...))))
 	for _, image := range images {
 		upper := filepath.Join(layerDir(plan.Data, image), "upper")

@@ -52,7 +52,8 @@ func TestKeptFilesAreFoundThroughLinks(t *testing.T) {
 		}
 		return err
 	}))
-	if slices.Sort(want); !slices.Equal(got, want) {
+	want = slices.Sorted(slices.Values(append(want, restoredFile)))
+	if !slices.Equal(got, want) {
 		t.Errorf("\n got %q\nwant %q", got, want)
 	}
 }

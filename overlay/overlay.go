@@ -65,8 +65,6 @@ type assembly struct {
 	Result
 	slot          tree
 	memoryMounted bool
-	// hasBootedBefore is true if a root has been assembled on the data partition since that was made.
-	hasBootedBefore bool
 	// unseeded maps each path that should have become persistent, but whose files
 	// could not be copied yet, to the directory that still has those files.
 	unseeded  map[string]string
@@ -86,7 +84,6 @@ func Assemble(plan Plan) (Result, error) {
 		conflicts: conflict.In(plan.Data),
 	}
 	a.slot = plan.treeOf(mounted(plan.Slot))
-	a.hasBootedBefore = plan.Data != "" && isDir(filepath.Join(plan.Data, persistDir, "work"))
 	if a.Progress == nil {
 		a.Progress = func() {}
 	}
@@ -112,7 +109,6 @@ func Assemble(plan Plan) (Result, error) {
 	if err := a.mountRoot(); err != nil {
 		return a.Result, err
 	}
-	// Before the persistent paths, which set hasBootedBefore for a boot that follows a power cut.
 	if a.Data != "" {
 		if err := surviving(a.fillData); err != nil {
 			a.note("the image's files in /data are not copied yet: %s", rootCause(err))

@@ -85,7 +85,7 @@ func TestChangeOfImageSurvivesAPowerCutAtEveryWrite(t *testing.T) {
 	})
 	d.Release("1.1", append(defaults("1.1", "remade/c"), newVar, shippedStore, ownData)...)
 	d.Boot()
-	d.Run(editStore + " && rm -r /data/twinboot/filled /data/seed/[bs]* && echo mine >/data/seed/a")
+	d.Run(editStore + " && rm -r /data/twinboot/filled /data/seed")
 	d.Run(editEtc)
 	d.Run(editVar)
 	d.Install("1.1")
@@ -110,7 +110,7 @@ func TestChangeOfImageSurvivesAPowerCutAtEveryWrite(t *testing.T) {
 	d.Boot()
 	d.Want("probe describe /etc/t", mergedEtc("1.1"))
 	d.Want(showStore, editedStore)
-	d.Want("cat /data/seed/a /data/seed/b /data/seed/sub/c", "mine\nimage\nimage")
+	d.Want("cat /data/seed/a /data/seed/b /data/seed/sub/c", "image\nimage\nimage")
 	d.Run("twinctl mark-good; mount -t squashfs -o ro /dev/vda3 /tmp; probe cuts /media/recording /tmp >/run/cuts 2>&1 &")
 	for running := 0; running == 0; {
 		_, running = d.Try("sleep 5; pidof probe")
