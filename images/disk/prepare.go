@@ -13,7 +13,6 @@ import (
 	"github.com/twinboot/twinboot/internal/build/board"
 	"github.com/twinboot/twinboot/internal/build/inspect"
 	"github.com/twinboot/twinboot/internal/format/decompress"
-	"github.com/twinboot/twinboot/internal/format/fsread"
 	"github.com/twinboot/twinboot/internal/format/keys"
 	"github.com/twinboot/twinboot/internal/install/anybundle"
 	"github.com/twinboot/twinboot/internal/state/baked"
@@ -154,12 +153,7 @@ func (b *build) readOwnInitramfs(disk layout.Disk, rootSize int64) []byte {
 		member, _ := disk.Open(b.conf.Slots[name].A.OnDisk())
 		return inspect.InBootPartition(io.NewSectionReader(member, 0, member.Size())).Initramfs
 	}
-	root, err := fsread.Recognise(io.NewSectionReader(disk.A, 0, rootSize))
-	if err != nil {
-		return nil
-	}
-	content, _ := root.ReadFile(uboot.SlotDir + uboot.InitramfsFile)
-	return content
+	return inspect.InFolder(io.NewSectionReader(disk.A, 0, rootSize), uboot.SlotDir).Initramfs
 }
 
 // checkTable refuses a table that could not boot, and warns of one that may not.

@@ -51,11 +51,7 @@ func (d projectDevice) wantSaid(said string, phrases ...string) {
 func (d projectDevice) bootToDebugShell() {
 	d.t.Helper()
 	d.PowerOn()
-	d.Expect("twinboot: booting")
-	d.Expect("@@prompt")
-	d.Send(`stty -echo; echo @@"ready"; ` +
-		`while read -r line; do (eval "$line") </dev/null 2>&1 | cat; echo "@@exit ${PIPESTATUS[0]}"; done`)
-	d.Ready()
+	enterDebugShell(d.Device)
 }
 
 // bootSystemd is more patient than awaitDebian, since a first boot makes keys and starts many units.

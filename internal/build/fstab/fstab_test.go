@@ -96,3 +96,13 @@ func TestAddedOptions(t *testing.T) {
 		}
 	}
 }
+
+func TestAMountOnAPersistentPathIsNotPassedOverInSilence(t *testing.T) {
+	lines := Judge([]byte("/dev/sdb1 /srv ext4\n/data/home /home none bind\n/dev/sdb2 /srv/b ext4\n"), NewDisk)
+	DoubtCovered(lines, []string{"/home", "/srv"})
+	for i, want := range []Verdict{Doubt, Doubt, Optional} {
+		if lines[i].Verdict != want {
+			t.Errorf("got %+v", lines[i])
+		}
+	}
+}

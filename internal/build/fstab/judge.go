@@ -197,3 +197,14 @@ func (c layout) judgeSwapFile(l Line) (Verdict, string) {
 	}
 	return Drop, fmt.Sprintf("the swap file %s would be on an overlay, where Linux cannot swap", l.Source)
 }
+
+// DoubtCovered takes out the lines for folders that init has mounted already, which systemd would pass over in silence.
+func DoubtCovered(lines []Line, persistent []string) {
+	for i, l := range lines {
+		isKept := l.Verdict == Keep || l.Verdict == Optional
+		if isKept && l.Source != "" && !l.isMarked && !l.hasOption("noauto") && slices.Contains(persistent, l.Target) {
+			lines[i].Verdict, lines[i].Reason = Doubt, fmt.Sprintf("%s is a persistent path, so systemd would never "+
+				"mount %s there: to have that, take the path out of root.persist", l.Target, l.Source)
+		}
+	}
+}

@@ -28,7 +28,11 @@ func DiskOf(device *config.Config) fstab.Disk {
 func (f *Findings) checkMounts(root config.Files, device *config.Config) {
 	table, _ := root.ReadFile(fstab.Path)
 	hasSystemd := InitOf(root).RunsSystemd()
-	for _, line := range fstab.Judge(table, DiskOf(device)) {
+	lines := fstab.Judge(table, DiskOf(device))
+	if hasSystemd && device != nil {
+		fstab.DoubtCovered(lines, device.Root.Persist)
+	}
+	for _, line := range lines {
 		switch {
 		case line.Verdict == fstab.Root && hasSystemd:
 			f.warn("take the line for / out of the image's %s, "+

@@ -42,7 +42,7 @@ func InitOf(root config.Files) Init {
 	}
 	table, tableErr := root.ReadFile("/etc/inittab")
 	runsOpenRC := isOwn("/sbin/openrc-init") || isOwn("/usr/bin/openrc-init") ||
-		bytes.Contains(table, []byte("openrc")) || mentions(root, "/etc/init.d/rcS", "openrc")
+		bytes.Contains(table, []byte("openrc")) || Mentions(root, "/etc/init.d/rcS", "openrc")
 	switch {
 	case slices.ContainsFunc(systemdPaths, isOwn):
 		return Systemd
@@ -78,9 +78,10 @@ func has(root config.Files, name string) bool {
 	return err == nil
 }
 
-func mentions(root config.Files, name, word string) bool {
+// Mentions reports whether a file of a root has any of some words.
+func Mentions(root config.Files, name string, words ...string) bool {
 	content, _ := root.ReadFile(name)
-	return bytes.Contains(content, []byte(word))
+	return slices.ContainsFunc(words, func(word string) bool { return bytes.Contains(content, []byte(word)) })
 }
 
 // entries returns the paths of what is in some folders.

@@ -16,6 +16,9 @@ func (o *outfit) fitMountTable() {
 		return
 	}
 	lines := fstab.Judge(table, inspect.DiskOf(&o.Config))
+	if o.init.RunsSystemd() {
+		fstab.DoubtCovered(lines, o.Config.Root.Persist)
+	}
 	for i, line := range lines {
 		if line.Verdict == fstab.Optional && o.mountsWithBusyBox() {
 			// BusyBox goes on without a device anyway, and its older versions refuse a line with nofail.

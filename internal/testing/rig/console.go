@@ -2,6 +2,7 @@ package rig
 
 import (
 	"io"
+	"os"
 	"regexp"
 	"strconv"
 	"strings"
@@ -49,6 +50,10 @@ func (d *Device) await(pattern *regexp.Regexp, patience time.Duration) (before s
 			deadline, off = time.Now().Add(patience), false
 		}
 		if off || time.Now().After(deadline) {
+			if _, err := os.Stat(d.Path("monitor")); err == nil && !off {
+				// A machine that hangs in silence leaves no other trace of where.
+				d.t.Logf("%s", d.Monitor("info registers"))
+			}
 			d.t.Fatalf("the console never showed %q", pattern)
 			return "", nil
 		}

@@ -149,8 +149,8 @@ func (d *Device) diskOptions() string {
 	return options + "format=raw,file=disk.img"
 }
 
-// Monitor gives QEMU a command, such as one that plugs a device in.
-func (d *Device) Monitor(command string) {
+// Monitor gives QEMU a command, such as one that plugs a device in, and returns the answer.
+func (d *Device) Monitor(command string) string {
 	d.t.Helper()
 	dir, err := os.Open(d.Dir)
 	check(d.t, err)
@@ -170,6 +170,7 @@ func (d *Device) Monitor(command string) {
 	if bytes.Contains(reply, []byte("Error")) {
 		d.t.Fatalf("%s: %q", command, reply)
 	}
+	return string(reply)
 }
 
 // DeviceTree returns the one that QEMU makes for the board.
