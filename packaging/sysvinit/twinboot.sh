@@ -11,9 +11,42 @@
 
 pidfile=/run/twinboot-agent.pid
 
+# An agent that stayed dead would leave the device without updates, so it is started again whenever it ends.
+supervise() {
+	echo $$ >"$pidfile"
+	trap '' HUP
+	trap 'kill "$child"; wait; rm -f "$pidfile"; exit' TERM
+	while :; do
+		/usr/bin/twinctl agent &
+		child=$!
+		wait "$child"
+		echo "the agent has ended with status $?, and starts again in 5 seconds"
+		sleep 5 &
+		child=$!
+		wait "$child"
+	done
+}
+
+# The agent would die of a pipe that nobody reads, so something reads on if the logger is missing or ends.
+log() {
+	trap '' HUP
+	logger -t twinboot || cat >/dev/console
+	cat >/dev/null
+}
+
+is_running() { [ -s "$pidfile" ] && kill -0 "$(cat "$pidfile")" 2>/dev/null; }
+
 case $1 in
-start) start-stop-daemon -S -b -m -p "$pidfile" -x /usr/bin/twinctl -- agent ;;
-stop) start-stop-daemon -K -p "$pidfile" && rm -f "$pidfile" ;;
-restart) "$0" stop; sleep 1; "$0" start ;;
-*) echo "usage: $0 start|stop|restart" >&2 && exit 2 ;;
+start)
+	is_running && exit
+	{ "$0" supervise 2>&1 | log; } </dev/null >/dev/null 2>&1 &
+	;;
+stop)
+	! is_running || kill "$(cat "$pidfile")"
+	for _ in 1 2 3 4 5 6 7 8 9 10; do ! is_running || sleep 1; done
+	;;
+restart) "$0" stop && "$0" start ;;
+status) is_running || exit 3 ;;
+supervise) supervise ;;
+*) echo "usage: $0 start|stop|restart|status" >&2 && exit 2 ;;
 esac

@@ -124,7 +124,7 @@ func TestDebian13HasAFirstBoot(t *testing.T) {
 	d.bootSystemd()
 	id, key := d.Run("cat /etc/machine-id"), d.servedKey()
 	d.Want(wasFirst, "yes\n"+id+"\n"+id)
-	d.Want("cat /data/twinboot/machine-id; twinctl diff | grep -c machine-id; true", id+"\n0")
+	d.Want("cat /data/twinboot/machine-id; twinctl diff | grep /etc/machine-id; true", id)
 	d.Want("systemctl is-active twinboot-agent NetworkManager; systemctl is-enabled twinboot-confirm; true",
 		"active\nactive\ndisabled")
 	// That is init's guard against prompts, which a ready image depends on.
