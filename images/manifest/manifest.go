@@ -56,6 +56,9 @@ type Manifest struct {
 	Payloads []Payload           `json:"payloads"`
 	// Encryption is set in a bundle that requires FeatureEncryption.
 	Encryption *Encryption `json:"encryption,omitempty"`
+	// BuiltFor and Attachments are for build hosts. No device reads them.
+	BuiltFor    *BuiltFor    `json:"built_for,omitempty"`
+	Attachments []Attachment `json:"attachments,omitempty"`
 }
 
 // Payload is one image in a bundle.

@@ -9,10 +9,12 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/text"
@@ -50,7 +52,12 @@ func Action(work func(cmd *cobra.Command, args []string) error) func(*cobra.Comm
 
 // Run runs the command line, and returns the exit code.
 func Run(root *cobra.Command) int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	// A closed terminal must not leave temporary files behind. Under nohup, it must not end the work either.
+	if !signal.Ignored(syscall.SIGHUP) {
+		signals = append(signals, syscall.SIGHUP)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), signals...)
 	defer stop()
 	// A second Ctrl-C ends the process at once.
 	context.AfterFunc(ctx, stop)
@@ -95,15 +102,25 @@ func Required(cmd *cobra.Command, names ...string) {
 	for _, name := range names {
 		cobra.CheckErr(cmd.MarkFlagRequired(name))
 	}
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
-		for _, name := range names {
-			// An unset shell variable is the usual cause.
-			if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
-				return fmt.Errorf("--%s is empty", name)
-			}
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error { return RefuseEmpty(cmd, names...) }
+}
+
+// RefuseEmpty fails if one of some flags has been given without a value. An unset shell variable is the usual cause.
+func RefuseEmpty(cmd *cobra.Command, names ...string) error {
+	for _, name := range names {
+		flag := cmd.Flag(name)
+		if flag == nil || !flag.Changed {
+			continue
 		}
-		return nil
+		values := []string{flag.Value.String()}
+		if list, isList := flag.Value.(pflag.SliceValue); isList {
+			values = list.GetSlice()
+		}
+		if slices.Contains(values, "") {
+			return Usagef("--%s is empty", name)
+		}
 	}
+	return nil
 }
 
 // Say prints one line of results. Nothing in it can drive the terminal.

@@ -11,6 +11,7 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/twinboot/twinboot/cmds/internal/twinboot"
 	"github.com/twinboot/twinboot/cmds/internal/twinctl"
@@ -45,16 +46,26 @@ func deviceTree(arch string, notices []byte) (tree, error) {
 
 // addManual keeps the checkout's layout, for the links. Its patterns leave out what a build has left beside a recipe.
 func (t tree) addManual() (err error) {
+	const docs = "share/doc/twinboot"
 	for _, pattern := range []string{
-		"LICENSE", "README.md", "docs/*.md", "packaging/systemd/*.service", "packaging/sysvinit/*.sh", "packaging/busybox/inittab", "packaging/dbus/twinboot.conf",
-		"packaging/ssh/*",
-		"packaging/grub/grub.cfg", "packaging/debos/twinboot.yaml", "packaging/buildroot/Config.in", "packaging/buildroot/twinboot.mk", "packaging/buildroot/post-image.sh", "packaging/yocto/twinboot*.bb*",
+		"LICENSE", "README.md", "docs/*.md", "packaging/systemd/*.service", "packaging/sysvinit/*.sh",
+		"packaging/busybox/inittab", "packaging/dbus/twinboot.conf", "packaging/ssh/*", "packaging/grub/grub.cfg",
+		"packaging/debos/twinboot.yaml",
 	} {
 		names, _ := filepath.Glob(pattern)
 		if len(names) == 0 {
 			return fmt.Errorf("the checkout has no %s", pattern)
 		}
-		err = errors.Join(err, t.copy(path.Join("share/doc/twinboot", path.Dir(pattern)), names...))
+		err = errors.Join(err, t.copy(path.Join(docs, path.Dir(pattern)), names...))
+	}
+	// The layer and the external tree are used as they are, so they come whole.
+	for _, dir := range []string{"packaging/yocto", "packaging/buildroot"} {
+		err = errors.Join(err, filepath.WalkDir(dir, func(name string, entry fs.DirEntry, err error) error {
+			if err != nil || entry.IsDir() || strings.HasSuffix(name, ".tar.gz") || strings.HasSuffix(name, ".pyc") {
+				return err
+			}
+			return t.copy(path.Join(docs, path.Dir(name)), name)
+		}))
 	}
 	return err
 }
@@ -74,7 +85,7 @@ func (t tree) copy(dir string, sources ...string) error {
 func (t tree) names() []string { return slices.Sorted(maps.Keys(t)) }
 
 func (t tree) mode(name string) fs.FileMode {
-	if bytes.HasPrefix(t[name], []byte(elf.ELFMAG)) {
+	if bytes.HasPrefix(t[name], []byte(elf.ELFMAG)) || bytes.HasPrefix(t[name], []byte("#!")) {
 		return 0o755
 	}
 	return 0o644
@@ -82,7 +93,6 @@ func (t tree) mode(name string) fs.FileMode {
 
 // write replaces each file by renaming, since a program that runs cannot be overwritten.
 func (t tree) write(prefix string) error {
-
 	for _, name := range t.names() {
 		target := filepath.Join(prefix, name)
 		if err := os.MkdirAll(filepath.Dir(target), 0o755); err != nil {

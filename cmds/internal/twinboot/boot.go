@@ -20,13 +20,16 @@ import (
 
 // bootFlags are those that run and test share.
 type bootFlags struct {
-	project, version, out string
+	project, variant, version, out string
+	dev                            bool
 	release.Emulation
 }
 
 func addBootFlags(cmd *cobra.Command) *bootFlags {
 	f, flags := new(bootFlags), cmd.Flags()
 	flags.StringVar(&f.project, "project", project.FileName, "the project's `FILE`")
+	flags.StringVar(&f.variant, "variant", "", variantHelp)
+	flags.BoolVar(&f.dev, "dev", false, "take a development build")
 	flags.StringVar(&f.version, "version", "", "`VERSION` of the release (default: the newest in the output folder)")
 	flags.StringVar(&f.out, "out", "", "`DIR` that has the release (default: the project's)")
 	flags.StringVar(&f.Kernel, "kernel", "", "kernel `FILE` to run in place of one that cannot run in QEMU")
@@ -44,12 +47,13 @@ func addBootFlags(cmd *cobra.Command) *bootFlags {
 func (f *bootFlags) run(cmd *cobra.Command, do func(release.Console, *project.Project) error) {
 	cmd.RunE = cli.Action(func(cmd *cobra.Command, args []string) error {
 		// An unset shell variable must not have another release, or another device, pass for the one that was meant.
-		for _, name := range []string{"version", "device", "power"} {
-			if flag := cmd.Flag(name); flag != nil && flag.Changed && flag.Value.String() == "" {
-				return cli.Usagef("--%s is empty", name)
-			}
+		if err := cli.RefuseEmpty(cmd, "variant", "version", "device", "power"); err != nil {
+			return err
 		}
-		p, err := project.Load(f.project)
+		p, err := project.Load(f.project, f.variant)
+		if err == nil && f.dev {
+			err = p.Develop()
+		}
 		if err != nil {
 			return err
 		}

@@ -28,6 +28,12 @@ var rootHelp = help{
 	"quick":     "compress less, in a fraction of the time, for development builds",
 }
 
+// attachmentHelp is for the files that are signed with a bundle, and lie beside it.
+var attachmentHelp = help{
+	"sbom":         "the build system's SBOM, a `FILE` in any format, to sign with the release",
+	"package-list": "the build system's `FILE` of packages and versions, for the command diff",
+}
+
 const encryptToHelp = "age `RECIPIENT`, or a file that lists them; repeatable"
 
 func bundleCommand() *cobra.Command {
@@ -36,7 +42,7 @@ func bundleCommand() *cobra.Command {
 		Short: "Make a signed update bundle from a root, or from the payloads that DIR/bundle.toml lists",
 		Args:  cobra.MaximumNArgs(1),
 	}
-	flags := addOptions(cmd, option.Set{}, signingHelp, rootHelp, help{
+	flags := addOptions(cmd, option.Set{}, signingHelp, rootHelp, attachmentHelp, help{
 		"compatible": "`NAME` of the kind of device, as in its twinboot.toml",
 		"version":    "`VERSION` of this release, like 1.10.0 or 2.0.0-rc.1",
 		"rootfs": "the `ROOT`: an ext4, squashfs or erofs image, a whole disk, a tar or container archive, " +
@@ -73,6 +79,8 @@ func makeBundle(ctx context.Context, console release.Console, options option.Set
 		return cli.Usagef("--format cannot be %q: use twinboot or strux", format)
 	case hasRecipe && (options.Root != "" || isStrux):
 		return cli.Usagef("a directory does not go with --rootfs or --format strux")
+	case isStrux && options.SBOM+options.PackageList != "":
+		return cli.Usagef("a Strux bundle has no attachments")
 	case hasRecipe && isBinary(args[0]):
 		return cli.Usagef("%s is no recipe: if it is the root, put --rootfs before it", args[0])
 	case hasRecipe:

@@ -97,6 +97,12 @@ func printInfo(cmd *cobra.Command, info bundleInfo) {
 	cli.Field(cmd, "signed by", strings.Join(info.Signers, ", "))
 	cli.Field(cmd, "brings keys", keys.Set(info.Keys).String())
 	cli.Field(cmd, "requires", strings.Join(info.Requires, ", "))
+	if built := info.BuiltFor; built != nil && built.Development {
+		cli.Field(cmd, "built for", "development")
+	}
+	for _, a := range info.Attachments {
+		cli.Field(cmd, "attachment", a.Name+", "+text.Size(a.Size))
+	}
 	if e := info.Encryption; e != nil {
 		cli.Field(cmd, "encrypted", fmt.Sprintf("to %d keys; without one, "+
 			"its contents and block hashes cannot be read, nor whose the keys are", e.Recipients))

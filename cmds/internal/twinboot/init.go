@@ -66,6 +66,9 @@ func startProject(cmd *cobra.Command, start project.Start) error {
 		return fmt.Errorf("%s is here already, and is never overwritten: edit it, or go to another folder",
 			project.FileName)
 	}
+	if err := keepOutOfGit(cmd, ".", "release.key", "/out/", "/www/"); err != nil {
+		return err
+	}
 	if _, err := os.Stat("release.pub"); err == nil {
 		cli.Say(cmd, "kept release.pub, and the key that goes with it")
 	} else if err := generateKey(cmd, "release", false); err != nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/internal/base/tomlfile"
 	"github.com/twinboot/twinboot/internal/build/release"
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/state/config"
@@ -49,7 +50,9 @@ func addFlag(flags *pflag.FlagSet, name, usage string, field any) any {
 		return flags.Int(name, *field, usage)
 	case *int64:
 		return flags.Int64(name, *field, usage)
-	case **string:
+	case *tomlfile.Word:
+		return flags.String(name, string(*field), usage)
+	case **string, **tomlfile.Word:
 		return flags.String(name, "", usage)
 	case **bool:
 		return flags.Bool(name, false, usage)
@@ -73,7 +76,7 @@ func (f *optionFlags) applyTo(options *option.Set) {
 		if field.Kind() != reflect.Pointer {
 			value = value.Elem()
 		}
-		field.Set(value)
+		field.Set(value.Convert(field.Type()))
 	}
 }
 

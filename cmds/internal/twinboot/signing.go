@@ -20,9 +20,9 @@ func requireSigner(cmd *cobra.Command) { cmd.MarkFlagsOneRequired("key", "signer
 
 func signCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "sign --key K F.twb",
+		Use:   "sign --key K F.twb...",
 		Short: "Add a signature to a finished bundle, whose hash stays the same",
-		Args:  cobra.ExactArgs(1),
+		Args:  cobra.MinimumNArgs(1),
 	}
 	flags := addOptions(cmd, option.Set{}, signingHelp, help{
 		"trust":   "sign only a bundle that the public key in this `FILE` has signed",
@@ -31,7 +31,15 @@ func signCommand() *cobra.Command {
 	})
 	requireSigner(cmd)
 	flags.run(func(ctx context.Context, console release.Console, options option.Set, args []string) error {
-		return release.Sign(ctx, console, options, args[0])
+		if options.Out != "" && len(args) > 1 {
+			return option.Misusef("%s goes with one bundle", option.Name("out"))
+		}
+		for _, path := range args {
+			if err := release.Sign(ctx, console, options, path); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 	return cmd
 }

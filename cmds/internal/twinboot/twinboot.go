@@ -12,7 +12,8 @@ func Command() *cobra.Command {
 		Short: "Build keys, update bundles, initramfs archives and disks for A/B devices",
 	}
 	root.AddCommand(
-		initCommand(), buildCommand(), runCommand(), testCommand(), keygenCommand(), boardsCommand(),
+		initCommand(), buildCommand(), runCommand(), testCommand(), promoteCommand(), withdrawCommand(),
+		keygenCommand(), boardsCommand(),
 		bundleCommand(), signCommand(), deltaCommand(), publishCommand(),
 		infoCommand(), verifyCommand(), hashCommand(),
 		initramfsCommand(), imageCommand(), bootImageCommand(),

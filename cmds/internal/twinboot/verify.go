@@ -2,7 +2,9 @@ package twinboot
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -51,6 +53,11 @@ func verify(cmd *cobra.Command, options option.Set, name string) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
+	if !b.IsDelta() {
+		if err := verifyAttachments(cmd, name, b.Attachments); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+	}
 	cli.Say(cmd, "%s is whole: version %s for %s, signed by key %s", name, b.Version, b.Compatible, keys.ID(b.Key))
 	if b.Encryption != nil && options.Identity == "" {
 		cli.Say(cmd, "it is encrypted, so neither what it decrypts to nor who can decrypt it has been checked: "+
@@ -59,6 +66,21 @@ func verify(cmd *cobra.Command, options option.Set, name string) error {
 	if b.IsDelta() && options.From == "" {
 		cli.Say(cmd, "it is a delta, and has not been applied: "+
 			"to check that too, give the bundle of version %s with --from", baseVersion(b.Head))
+	}
+	return nil
+}
+
+func verifyAttachments(cmd *cobra.Command, bundle string, attachments []manifest.Attachment) error {
+	for _, a := range attachments {
+		switch file, err := release.OpenAttachment(bundle, a); {
+		case errors.Is(err, fs.ErrNotExist):
+			cli.Say(cmd, "its attachment %s is not there, and has not been checked", release.AttachmentPath(bundle, a))
+		case err != nil:
+			return err
+		default:
+			_ = file.Close()
+			cli.Say(cmd, "%s is the file that was signed with it", file.Name())
+		}
 	}
 	return nil
 }

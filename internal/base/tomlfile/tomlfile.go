@@ -53,9 +53,11 @@ func suggest(t reflect.Type, key []string) string {
 			names = append(names, name)
 		}
 	}
-	hint := text.Nearest(key[0], names)
-	if text.IsNear(key[0], names) || len(names) > 12 {
-		return hint
+	switch {
+	case text.IsNear(key[0], names):
+		return text.Nearest(key[0], names)
+	case len(names) > 12:
+		return "the manual lists the keys: is it under the right [table]?"
 	}
 	return "here the keys are " + strings.Join(names, ", ") + ": is it under the right [table]?"
 }

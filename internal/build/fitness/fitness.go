@@ -23,6 +23,8 @@ type Release struct {
 	Deltas       map[string]string
 	// Previous is the version before it, and PreviousDisk that release's disk. Both may be empty.
 	Previous, PreviousDisk string
+	// Identity, if set, is the age key that the device is given before it updates, as a factory would.
+	Identity []byte
 }
 
 // A device is what the steps need of an emulated device or a board.

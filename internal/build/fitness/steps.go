@@ -1,6 +1,7 @@
 package fitness
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -58,6 +59,11 @@ func (r *run) update(ctx context.Context) (string, error) {
 	before, err := r.status(ctx)
 	if err != nil {
 		return "", err
+	}
+	if r.Identity != nil {
+		if _, err := r.ask(ctx, answerLimit, bytes.NewReader(r.Identity), mailbox.Write, r.Config.Identity); err != nil {
+			return "", err
+		}
 	}
 	from, bundle, args := before.Slots[before.Booted].Version, r.Bundle, installArgs
 	if delta := r.Deltas[from]; delta != "" {

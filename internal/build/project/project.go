@@ -10,11 +10,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/base/tomlfile"
+	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/build/board"
 	"github.com/twinboot/twinboot/internal/build/inspect"
 	"github.com/twinboot/twinboot/internal/build/release/option"
+	"github.com/twinboot/twinboot/internal/format/keys"
 	"github.com/twinboot/twinboot/internal/format/program"
 	"github.com/twinboot/twinboot/internal/state/combos"
 	"github.com/twinboot/twinboot/internal/state/config"
@@ -42,6 +43,10 @@ type Project struct {
 	option.Set
 	Config config.Config
 	Family board.Family
+	// IsAltered is true if Config is not what the file's common part says.
+	IsAltered bool
+	// AllKeys has the keys that the devices of any variant trust.
+	AllKeys keys.Set
 	// Say is told what has been found or added.
 	Say func(format string, args ...any)
 	// Warn is told what may be wrong.
@@ -55,62 +60,44 @@ func defaults() option.Set {
 	}
 }
 
-// Load reads a project, and refuses what would fail only on a device.
+// Load reads a project as a variant has it, or for "" its common part. It refuses what would fail only on a device.
 // The paths in the result count from the working directory.
-func Load(path string) (*Project, error) {
-	content, err := text.ReadFile(path)
+func Load(path, variant string) (*Project, error) {
+	f, err := readFile(path)
 	if err != nil {
-		return nil, fmt.Errorf("%w: start a project with `twinboot init`", err)
-	}
-	p := &Project{}
-	if p.Config, err = config.Load(path); err != nil {
 		return nil, err
 	}
-	if p.Set, err = decodeBuildTable(path, content); err != nil {
+	content, err := f.textOf(variant)
+	if err != nil {
 		return nil, err
 	}
-	p.Confirm, p.HostKeys = strings.ToLower(p.Confirm), strings.ToLower(p.HostKeys)
-	if key, err := p.check(); err != nil {
-		return nil, fmt.Errorf("%s:%d: %w", path, tomlfile.FindLines(content).Of(key), err)
+	p := &Project{IsAltered: variant != "", AllKeys: f.allKeys()}
+	if p.Config, err = config.LoadFrom(replaced{config.Host, path, content}, path); err != nil {
+		return nil, err
 	}
-	p.MapPaths(func(name string) string { return beside(path, name) })
-	p.ConfigFile, p.Compatible, p.Channel = path, p.Config.Compatible, p.Config.Channel.Name
-	p.Family, err = board.Load(p.Board)
-	return p, err
-}
-
-func decodeBuildTable(path, content string) (option.Set, error) {
 	document := struct {
 		Build option.Set `toml:"build"`
 	}{defaults()}
-	unknown, err := tomlfile.Decode(path, content, &document)
-	for _, message := range unknown {
-		// The keys outside [build] are the device's, and config.Load has checked them.
-		if strings.Contains(strings.ToLower(message), `unknown key "build.`) {
-			return option.Set{}, explainUnknown(message)
-		}
+	// readFile has reported unknown keys, with their lines.
+	if _, err := tomlfile.Decode(path, content, &document); err != nil {
+		return nil, err
 	}
-	return document.Build, err
-}
-
-// explainUnknown recognises a device's setting that has been added at the end of the file, and so to [build].
-func explainUnknown(message string) error {
-	place, rest, _ := strings.Cut(message, `: unknown key "build.`)
-	key, _, _ := strings.Cut(rest, `"`)
-	if !isDeviceSetting(key) {
-		return errors.New(message)
+	p.Set = document.Build
+	p.Confirm, p.HostKeys, p.Compression = strings.ToLower(p.Confirm), strings.ToLower(p.HostKeys), strings.ToLower(p.Compression)
+	if key, err := p.check(); err != nil {
+		return nil, fmt.Errorf("%s:%d: %w", path, f.lineOf(variant, key), err)
 	}
-	return fmt.Errorf("%s: %s is a setting of the device, and not of [build]: move it above the first [table]",
-		place, key)
-}
-
-func isDeviceSetting(key string) bool {
-	if key == "" || strings.ContainsAny(key, " =") {
-		return false
+	if variant != "" && !f.sets(variant, "build.out") {
+		p.Out = filepath.Join(p.Out, strings.ToLower(variant))
 	}
-	// A key that the device knows either takes an empty table, or fails by its type.
-	unknown, err := tomlfile.Decode("", key+" = {}", new(config.Config))
-	return err != nil || len(unknown) == 0
+	p.MapPaths(func(name string) string { return beside(path, name) })
+	p.ConfigFile, p.Variant, p.Compatible = path, variant, p.Config.Compatible
+	p.Channel = cmp.Or(p.Channel, p.Config.Channel.Name)
+	if err := p.refuseDevelopmentKey(); err != nil {
+		return nil, err
+	}
+	p.Family, err = board.Load(p.Board)
+	return p, err
 }
 
 // check returns the key that is wrong, with the mistake.
@@ -122,9 +109,14 @@ func (p *Project) check() (key string, _ error) {
 		return "confirm_deadline", errors.New(doubts[0])
 	case len(doubts) > 0:
 		return "http.headers", errors.New(doubts[0])
-	case errors.As(config.CheckWith(p.Config, combos.InUse{combos.Build: true, combos.Checker: p.Checker != ""}), &broken):
-		keys := map[combos.Option]string{combos.OwnDisk: "contract", combos.FurtherSlot: "slots", combos.UBI: "build.e2fsck"}
-		return keys[cmp.Or(broken.Needs, broken.Excludes)], broken
+	case errors.As(config.CheckWith(p.Config, combos.InUse{combos.Checker: p.Checker != ""}), &broken):
+		return "build.e2fsck", broken
+	case (strings.TrimSpace(p.Signer) == "") != (p.SignerKey == ""):
+		return "build.signer", errors.New("signer and signer_key go together: name the program, and its public key's file")
+	case !slices.Contains([]string{"", "gzip", "zstd", "none"}, p.Compression):
+		return "build.compress", fmt.Errorf("compress cannot be %q: use gzip, zstd or none", p.Compression)
+	case p.OldestDisk != "" && version.Check(p.OldestDisk) != nil:
+		return "build.oldest_disk", version.Check(p.OldestDisk)
 	case !slices.Contains([]string{ByAgent, AtBoot, ByApplication}, p.Confirm):
 		return "build.confirm", fmt.Errorf("confirm cannot be %q: use agent, boot or application", p.Confirm)
 	case !slices.Contains([]string{"", keysPerDevice, keysRenewed}, p.HostKeys):
@@ -134,7 +126,7 @@ func (p *Project) check() (key string, _ error) {
 			"take ssh_host_keys out, and have sshd use keys in /data", p.Config.Root.Overlay)
 	case p.Deltas < 0:
 		return "build.deltas", errors.New("deltas cannot be negative")
-	case p.Out == "" || p.Key == "":
+	case p.Out == "" || p.Key == "" && p.Signer == "":
 		return "build", errors.New("out and key cannot be empty")
 	case p.Arch != "" && program.CheckArch(p.Arch) != nil:
 		return "build.arch", program.CheckArch(p.Arch)

@@ -51,6 +51,9 @@ keys = ["release.pub"]
 # For "twinboot build": see docs/building.md.
 [build]
 key = "release.key"
+# Or a program that signs, in place of that file.
+# signer = "./sign"
+# signer_key = "release.pub"
 # The folder for your web server, which gets each release and its deltas.
 %s
 # What confirms a release: "agent", "boot" for every one that starts, or your "application".
@@ -72,6 +75,10 @@ data_size = "256M"
 # With storage = "ubi", as mtdinfo shows them.
 # erase_size = "128K"
 # page_size = 2048
+
+# For "twinboot build --variant pro": any of the keys and tables above. See docs/releasing.md.
+# [variant.pro]
+# compatible = "acme-gateway-pro"
 `,
 		line(true, "compatible", s.Compatible, nil),
 		line(s.ChannelURL != "", "url", s.ChannelURL, "https://updates.example.com/index.json"),

@@ -26,6 +26,9 @@ func (r *Recipe) readPayload(prefix string, p payload) error {
 	if err != nil {
 		return r.at(prefix+kind, err)
 	}
+	if kind == "slot" && slices.Contains(r.options.OtherSlots, name) {
+		return r.at(prefix+kind, fmt.Errorf("`twinboot build` makes the image of %s itself: take this payload out", name))
+	}
 	image, mode, err := r.openSource(p.Source, kind == "slot" && name == manifest.RootName)
 	if err != nil {
 		return r.at(prefix+"source", err)
@@ -37,7 +40,8 @@ func (r *Recipe) readPayload(prefix string, p payload) error {
 		err = r.describe(prefix, p, &source, &manifest.Destination{Kind: kind, Name: name}, mode)
 	}
 	if err == nil && r.options.Device != nil {
-		withSystem := slices.ContainsFunc(r.doc.Payloads, func(p payload) bool { return p.Slot != "" })
+		withSystem := len(r.options.OtherSlots) > 0 ||
+			slices.ContainsFunc(r.doc.Payloads, func(p payload) bool { return p.Slot != "" })
 		err = r.at(prefix+kind, r.options.Device.CheckPayload(source.Name, source.To, withSystem))
 	}
 	hasSameName := func(s bundle.Source) bool { return s.Name == source.Name }

@@ -61,6 +61,8 @@ type Options struct {
 	Device *config.Config
 	// TempDir needs room for the archives, unpacked.
 	TempDir string
+	// OtherSlots names the slots whose images the caller adds to the bundle.
+	OtherSlots []string
 	// OpenRoot, if set, makes the image of the root from a source of any form.
 	OpenRoot func(path string, release manifest.Manifest) (*io.SectionReader, error)
 }
@@ -199,6 +201,9 @@ func (r *Recipe) checkWhole() error {
 	m := r.Release
 	if r.Root != nil {
 		m.Payloads = []manifest.Payload{{Name: manifest.RootName}}
+	}
+	for _, name := range r.options.OtherSlots {
+		m.Payloads = append(m.Payloads, manifest.Payload{Name: name})
 	}
 	for _, s := range r.More {
 		m.Payloads = append(m.Payloads, manifest.Payload{Name: s.Name, To: s.To})

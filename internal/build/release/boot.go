@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/twinboot/twinboot/images/disk"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
 	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/build/emulated"
@@ -30,10 +31,9 @@ type Emulation struct {
 
 // openProject is for a command that boots a release in Out: the one that Version names, or else the newest.
 func openProject(ctx context.Context, console Console, p *project.Project) (b *builder, bundle string, _ error) {
-	p.Say = func(string, ...any) {}
-	b = &builder{job: newJob(ctx, console, &p.Set), project: p, device: &p.Config}
+	b = newBuilder(ctx, console, p)
 	var err error
-	if b.past, err = folderHistory(b.Out, b.Compatible, ""); err != nil {
+	if b.past, err = b.folderHistory(b.Out, ""); err != nil {
 		return nil, "", err
 	}
 	i := slices.IndexFunc(b.past, func(r pastRelease) bool { return b.Version == "" || r.version == b.Version })
@@ -47,11 +47,14 @@ func openProject(ctx context.Context, console Console, p *project.Project) (b *b
 // emulatedDevice describes the project's device, but for its disk. It sets Arch from the disk, if need be.
 func (b *builder) emulatedDevice(disk string, e Emulation) (emulated.Options, error) {
 	o := emulated.Options{
-		Disk: disk, Dir: b.tempDir, ConfigFile: b.ConfigFile, Config: *b.device, Cmdline: b.Cmdline,
+		Disk: disk, Dir: b.tempDir, ConfigFile: b.configPath(), Config: *b.device, Cmdline: b.Cmdline,
 		SectorSize: b.SectorSize, HasUEFI: b.project.Family.UEFI, StandIn: e.Kernel, QEMU: e.QEMU,
 	}
 	if err := emulated.Supports(*b.device); err != nil {
 		return o, err
+	}
+	if b.device.SharesEnvironment() {
+		return o, errNoDisk
 	}
 	if _, err := os.Stat(disk); err != nil {
 		return o, fmt.Errorf("the release's disk: %w: build it again", err)
@@ -69,7 +72,7 @@ func (b *builder) emulatedDevice(disk string, e Emulation) (emulated.Options, er
 		return o, err
 	}
 	// The release's own initramfs has modules for another kernel.
-	standIn := &job{Set: &option.Set{ConfigFile: b.ConfigFile, Arch: b.Arch, ModulesDir: e.ModulesDir}, Console: b.Console, ctx: b.ctx}
+	standIn := &job{Set: &option.Set{ConfigFile: b.configPath(), Arch: b.Arch, ModulesDir: e.ModulesDir}, Console: b.Console, ctx: b.ctx}
 	if e.ModulesDir != "" {
 		standIn.Modules = []string{"virtio_pci", "virtio_blk"}
 	}
@@ -133,23 +136,30 @@ func (b *builder) candidate(dir, bundle string) fitness.Release {
 			release.Deltas[past.version] = delta
 		}
 		disk := filepath.Join(filepath.Dir(past.path), past.version+diskExtension)
-		if release.PreviousDisk == "" && exists(disk) {
+		if release.PreviousDisk == "" && past.path != "" && exists(disk) {
 			release.Previous, release.PreviousDisk = past.version, disk
 		}
 	}
 	return release
 }
 
-func (b *builder) testInEmulator(release fitness.Release, e Emulation) (*fitness.Report, error) {
+func (b *builder) testInEmulator(release fitness.Release, e Emulation, standIns ...string) (*fitness.Report, error) {
 	options, err := b.emulatedDevice(release.Disk, e)
 	if err != nil {
 		return nil, err
+	}
+	if len(b.EncryptTo) > 0 && filepath.IsAbs(b.device.Identity) {
+		if release.Identity, err = os.ReadFile(b.Identity); err != nil {
+			return nil, option.Errorf("the device in the test needs a key that opens the release: name one with %s",
+				option.Name("identity"))
+		}
 	}
 	options.Visitor = filepath.Join(findPrograms(b.Arch), "visitor")
 	report, err := fitness.InEmulator(b.ctx, release, b.Arch, options, b.Say)
 	if err != nil {
 		return nil, err
 	}
+	report.StandIns = append(report.StandIns, standIns...)
 	earlier := b.past.deltaBases(b.Version, 1)
 	if len(earlier) > 0 && earlier[0].version != release.Previous {
 		report.StandIns = append(report.StandIns, fmt.Sprintf("There is no disk of %s beside its bundle, "+
@@ -179,9 +189,23 @@ func (b *builder) test() error {
 		return nil
 	}
 	b.flushWarnings()
-	report, err := b.testInEmulator(b.candidate(b.tempDir, b.Bundle), Emulation{})
+	release := b.candidate(b.tempDir, b.temp(b.bundleName()))
+	var standIns []string
+	if b.previous.path != "" && release.Previous != b.previous.version && b.remakePreviousDisk() == nil {
+		release.Previous, release.PreviousDisk = b.previous.version, b.temp("previous"+diskExtension)
+		standIns = append(standIns, fmt.Sprintf("The disk of %s was made again from its bundle, "+
+			"with this release's boot partition.", b.previous.version))
+	}
+	report, err := b.testInEmulator(release, Emulation{}, standIns...)
 	if err != nil {
 		return err
 	}
 	return report.Err()
+}
+
+// remakePreviousDisk is for a CI job, which has the published bundles and none of their disks.
+func (b *builder) remakePreviousDisk() error {
+	options := b.diskOptions()
+	options.Bundle, options.Warn = b.previous.path, nil
+	return disk.Build(b.ctx, b.temp("previous"+diskExtension), options)
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/twinboot/twinboot/images/bundle"
@@ -97,7 +98,7 @@ func BundleRoot(ctx context.Context, console Console, options option.Set) error 
 	if err != nil {
 		return err
 	}
-	if err := b.writeBundle(b.Out, b.content, b.device); err != nil {
+	if err := b.write(); err != nil {
 		return err
 	}
 	b.warn(findings.Warnings...)
@@ -126,12 +127,33 @@ func BundleRecipe(ctx context.Context, console Console, options option.Set, path
 	if err := b.checkContent(); err != nil {
 		return err
 	}
-	if err := b.writeBundle(b.Out, b.content, b.device); err != nil {
+	if err := b.write(); err != nil {
 		return err
 	}
 	b.doubtVersion(r.Release.Version)
 	b.warn(r.Warnings...)
 	return b.report(b.Out)
+}
+
+// write writes the bundle, and then its attachments, so that a failure leaves an earlier bundle's as they are.
+func (b *bundler) write() error {
+	if b.SBOM == "" && b.PackageList == "" {
+		return b.writeBundle(b.Out, b.content, b.device)
+	}
+	staging, err := b.newTempDir(filepath.Dir(b.Out))
+	if err != nil {
+		return err
+	}
+	staged := filepath.Join(staging, filepath.Base(b.Out))
+	if b.content.Release.Attachments, err = b.attach(staged); err != nil {
+		return err
+	}
+	err = b.writeBundle(b.Out, b.content, b.device)
+	for i := 0; i < len(b.content.Release.Attachments) && err == nil; i++ {
+		a := b.content.Release.Attachments[i]
+		err = os.Rename(AttachmentPath(staged, a), AttachmentPath(b.Out, a))
+	}
+	return err
 }
 
 // loadKeys first makes sure that the output replaces no input.

@@ -10,7 +10,7 @@ import (
 const blockMapExtension = ".bmap"
 
 func (j *job) diskOptions() disk.Options {
-	options := disk.Options{Config: j.ConfigFile, Progress: j.Progress, Warn: j.warnOfFlags}
+	options := disk.Options{Config: j.configPath(), Progress: j.Progress, Warn: j.warnOfFlags}
 	j.Fill(&options)
 	return options
 }
@@ -36,7 +36,7 @@ func (j *job) writeDisk(path, prefix string) error {
 	options := j.diskOptions()
 	options.BlockMap = path + blockMapExtension
 	options.Tell = func(message string) { j.Say("%s%s", prefix, message) }
-	return option.Recognise(disk.Build(j.ctx, path, options))
+	return j.fromStep(disk.Build(j.ctx, path, options))
 }
 
 // BootImage makes a slot's own boot partition, for a bundle to carry.
@@ -53,5 +53,5 @@ func BootImage(ctx context.Context, console Console, options option.Set) error {
 }
 
 func (j *job) writeBootImage(path string) error {
-	return option.Recognise(disk.BuildBootImage(path, j.diskOptions()))
+	return j.fromStep(disk.BuildBootImage(path, j.diskOptions()))
 }

@@ -85,6 +85,8 @@ func TestWhatABuildFollows(t *testing.T) {
 		{"only full bundles of this device", option.Set{Version: "3", Deltas: 9}, third, "2 1.10 1.9", ""},
 		{"blocks are kept without deltas", option.Set{Version: "3"}, third, "", ""},
 		{"each named release", option.Set{Version: "3", Previous: []string{first, second}}, second, "1.10 1.9", ""},
+		{"a named version", option.Set{Version: "1.11", Previous: []string{"1.10"}}, second, "1.10", ""},
+		{"an older version", option.Set{Version: "1.11"}, "", "", "not newer than 2"},
 		{"not what is replaced", option.Set{Version: "2", Deltas: 1, Replace: true}, second, "1.10", ""},
 		{"a version that is there", option.Set{Version: "2"}, "", "", "add --replace"},
 		{"a published version", option.Set{Version: "2", Replace: true, Publish: www}, "", "", "has been published"},
@@ -93,9 +95,11 @@ func TestWhatABuildFollows(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			c.options.Key, c.options.Out, c.options.Compatible = b.key, b.path("out"), "acme"
 			build := &builder{job: newJob(t.Context(), b.console(), &c.options), device: new(config.Default())}
-			wantError(t, inOrder(build.loadSigners, build.checkVersionIsNew, build.findHistory), c.refusal)
-			if build.previous != c.previous || build.bases.String() != c.bases {
-				t.Errorf("follows %q, with deltas from %q", build.previous, build.bases)
+			build.trusted = b.trusted
+			wantError(t, inOrder(build.loadSigners, build.findHistory, build.checkVersionIsNew, build.choosePredecessors,
+				build.fetchPredecessors), c.refusal)
+			if c.refusal == "" && (build.previous.path != c.previous || build.bases.String() != c.bases) {
+				t.Errorf("follows %q, with deltas from %q", build.previous.path, build.bases)
 			}
 		})
 	}

@@ -34,7 +34,7 @@ func Initramfs(ctx context.Context, console Console, options option.Set) error {
 }
 
 func (j *job) initramfsOptions() (archive.Options, error) {
-	options := archive.Options{Config: j.ConfigFile, Programs: findPrograms(j.Arch), Warn: j.warnOfFlags}
+	options := archive.Options{Config: j.configPath(), Programs: findPrograms(j.Arch), Warn: j.warnOfFlags}
 	j.Fill(&options)
 	for _, addition := range j.Additions {
 		i := strings.LastIndex(addition, ":")

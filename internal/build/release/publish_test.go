@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/base/tomlfile"
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/install/channel"
 	"github.com/twinboot/twinboot/internal/testing/testkit"
@@ -58,14 +59,14 @@ func TestWhatIsPublished(t *testing.T) {
 		{"one delta for one image", "1=a 2=a", "3", option.Set{Deltas: 2}, "1 2 3<2", ""},
 		{"no delta from the same image", "1 2=a", "3=a", option.Set{Deltas: 2}, "1 2 3<1", ""},
 		{"no delta from another channel", "1", "2", option.Set{Deltas: 1, Channel: "beta"}, "1 2", ""},
-		{"a rollout is decimal", "1", "2", option.Set{Rollout: new("010%")}, "1 2@10", ""},
+		{"a rollout is decimal", "1", "2", option.Set{Rollout: new(tomlfile.Word("010%"))}, "1 2@10", ""},
 		{"old releases go", "1 2", "3", option.Set{Keep: new(2)}, "2 3", ""},
-		{"a partial rollout ousts none", "1", "2", option.Set{Keep: new(1), Rollout: new("5")}, "1 2@5", ""},
+		{"a partial rollout ousts none", "1", "2", option.Set{Keep: new(1), Rollout: new(tomlfile.Word("5"))}, "1 2@5", ""},
 		{"another channel keeps its file", "1", "1 2", option.Set{Keep: new(1), Channel: "beta"}, "1 2", ""},
 
 		{"another image under a version", "1", "2 1=b", option.Set{}, "1", "has another image"},
 		{"keeping nothing", "1", "2", option.Set{Keep: new(0)}, "1", "--keep must be"},
-		{"too wide a rollout", "1", "2", option.Set{Rollout: new("101")}, "1", "--rollout cannot be"},
+		{"too wide a rollout", "1", "2", option.Set{Rollout: new(tomlfile.Word("101"))}, "1", "--rollout cannot be"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			b := newBench(t)
@@ -81,7 +82,7 @@ func TestWhatIsPublished(t *testing.T) {
 func TestPublishingAgainKeepsTheRolloutAndTheDeltas(t *testing.T) {
 	b := newBench(t)
 	testkit.Check(t, b.publish(option.Set{}, "1 2"))
-	testkit.Check(t, b.publish(option.Set{Deltas: 1, Rollout: new("5")}, "3"))
+	testkit.Check(t, b.publish(option.Set{Deltas: 1, Rollout: new(tomlfile.Word("5"))}, "3"))
 	testkit.Check(t, b.publish(option.Set{Deltas: 2}, "3"))
 	if got := b.published(); got != "1 2 3<2<1@5" {
 		t.Error(got)

@@ -64,11 +64,7 @@ func (p *publisher) addDelta(from, to string) (size int64, _ error) {
 	if err := p.loadRecipients(); err != nil {
 		return 0, err
 	}
-	removeTemp, err := p.useTempDirIn(p.store.dir)
-	if err != nil {
-		return 0, err
-	}
-	defer removeTemp()
+	p.tempDir = p.staging
 	path := p.temp("delta" + bundleExtension)
 	if err := p.writeDelta(path, from, to, p.trusted.Set); err != nil {
 		return 0, err

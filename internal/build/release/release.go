@@ -3,6 +3,7 @@
 package release
 
 import (
+	"cmp"
 	"context"
 	"crypto"
 	"errors"
@@ -11,6 +12,9 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
+	"sync"
+	"time"
 
 	"filippo.io/age"
 
@@ -37,11 +41,18 @@ type job struct {
 	ctx context.Context
 	// tempDir is on the output's file system, which is known to have room for a release.
 	tempDir string
+	// bakedConfig, if set, is a file with the devices' configuration, for a project whose own file says more or other.
+	bakedConfig string
+	// locked has the folders that no other job may work in.
+	locked []string
 
 	signers    []crypto.Signer
 	recipients []age.Recipient
 	// warnings wait for the work to succeed, so that a failure is one line of error.
 	warnings []error
+
+	// closing guards cleanups, and keeps a cancelled job from being closed while it delivers.
+	closing  sync.Mutex
 	cleanups []func()
 }
 
@@ -49,26 +60,59 @@ func newJob(ctx context.Context, console Console, options *option.Set) *job {
 	return &job{Set: options, Console: console, ctx: ctx, tempDir: filepath.Dir(options.Out)}
 }
 
-func (j *job) onClose(cleanup func()) { j.cleanups = append(j.cleanups, cleanup) }
+func (j *job) onClose(cleanup func()) {
+	j.closing.Lock()
+	defer j.closing.Unlock()
+	j.cleanups = append(j.cleanups, cleanup)
+}
 
 func (j *job) close() {
+	j.closing.Lock()
+	defer j.closing.Unlock()
 	for _, cleanup := range slices.Backward(j.cleanups) {
 		cleanup()
 	}
+	j.cleanups = nil
 }
 
-// useTempDirIn gives the job a temporary folder in dir, until remove is called.
-func (j *job) useTempDirIn(dir string) (remove func(), _ error) {
-	temp, err := os.MkdirTemp(dir, ".twinboot-")
-	if err != nil {
-		return nil, err
+// uninterrupted runs a short step that must be done whole, or not at all if the job has been cancelled.
+func (j *job) uninterrupted(step func() error) error {
+	j.closing.Lock()
+	defer j.closing.Unlock()
+	if err := context.Cause(j.ctx); err != nil {
+		return err
 	}
-	outer := j.tempDir
-	j.tempDir = temp
-	return func() {
-		_ = os.RemoveAll(temp)
-		j.tempDir = outer
-	}, nil
+	return step()
+}
+
+// untilCancelled is inOrder, but does not wait long for a step that cannot be cancelled, such as a read of a pipe.
+// The program is then about to end, and takes that step with it.
+func (j *job) untilCancelled(steps ...func() error) error {
+	const patience = 500 * time.Millisecond
+	done := make(chan error, 1)
+	go func() { done <- inOrder(steps...) }()
+	select {
+	case err := <-done:
+		return err
+	case <-j.ctx.Done():
+	}
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(patience):
+		return context.Cause(j.ctx)
+	}
+}
+
+// configPath is the file from which other packages read the devices' configuration.
+func (j *job) configPath() string { return cmp.Or(j.bakedConfig, j.ConfigFile) }
+
+// fromStep readies the error of a package that spells options as flags, and that may name configPath.
+func (j *job) fromStep(err error) error {
+	if err != nil && j.bakedConfig != "" && strings.Contains(err.Error(), j.bakedConfig) {
+		err = errors.New(strings.ReplaceAll(err.Error(), j.bakedConfig, j.ConfigFile))
+	}
+	return option.Recognise(err)
 }
 
 func (j *job) temp(name string) string { return filepath.Join(j.tempDir, name) }
@@ -81,7 +125,7 @@ func (j *job) warn(messages ...string) {
 
 // warnOfFlags is warn for a package that spells options as flags.
 func (j *job) warnOfFlags(message string) {
-	j.warnings = append(j.warnings, option.Recognise(errors.New(message)))
+	j.warnings = append(j.warnings, j.fromStep(errors.New(message)))
 }
 
 // flushWarnings tells each warning once.

@@ -6,10 +6,14 @@ import (
 	"context"
 	"crypto"
 	"crypto/ed25519"
+	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
+	"slices"
 	"strings"
 
+	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/build/signkey"
 	"github.com/twinboot/twinboot/internal/format/agekeys"
@@ -20,6 +24,13 @@ func (j *job) loadSigners() error {
 	if len(j.Signers) != len(j.SignerKeys) {
 		return option.Misusef("each %s needs a %s", option.Name("signer"), option.Name("signer-key"))
 	}
+	if j.Signer != "" && !j.SignsByFlags() {
+		signer, err := signkey.Command(j.Signer, j.SignerKey, filepath.Dir(j.ConfigFile))
+		if err != nil {
+			return err
+		}
+		j.signers = append(j.signers, signer)
+	}
 	for _, name := range j.SigningKeys() {
 		signer, err := loadKey(name)
 		if err != nil {
@@ -28,7 +39,7 @@ func (j *job) loadSigners() error {
 		j.signers = append(j.signers, signer)
 	}
 	for i, command := range j.Signers {
-		signer, err := signkey.Command(command, j.SignerKeys[i])
+		signer, err := signkey.Command(command, j.SignerKeys[i], "")
 		if err != nil {
 			return err
 		}
@@ -55,11 +66,24 @@ func (j *job) loadSignersAndTrust() (keys.Ring, error) {
 		return keys.Ring{}, err
 	}
 	trusted, err := keys.Load(j.Trust...)
-	for _, signer := range j.signers {
-		trusted.Set = append(trusted.Set, publicKey(signer))
-	}
+	trusted.Set = append(trusted.Set, j.ownKeys()...)
 	return trusted, err
 }
+
+// ownKeys returns the public keys of what signs.
+func (j *job) ownKeys() (own keys.Set) {
+	for _, signer := range j.signers {
+		own = append(own, publicKey(signer))
+	}
+	return own
+}
+
+// signsFor reports whether a device that trusts some keys takes what this job signs.
+func (j *job) signsFor(trusted keys.Set) bool { return slices.ContainsFunc(j.ownKeys(), trusted.Has) }
+
+func isDevelopment(m *manifest.Manifest) bool { return m.BuiltFor != nil && m.BuiltFor.Development }
+
+var errDevelopment = errors.New("it is a development build, which no shipped device may take: build it without `--dev`")
 
 func publicKey(signer crypto.Signer) ed25519.PublicKey { return signer.Public().(ed25519.PublicKey) }
 
@@ -83,6 +107,9 @@ func Sign(ctx context.Context, console Console, options option.Set, path string)
 		return err
 	}
 	defer b.close()
+	if isDevelopment(&b.Manifest) {
+		return fmt.Errorf("%s: %w", path, errDevelopment)
+	}
 	if err := b.CheckStored(ctx); err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}

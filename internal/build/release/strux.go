@@ -2,11 +2,13 @@ package release
 
 import (
 	"context"
+	"crypto/rsa"
 	"fmt"
 	"os"
 	"strconv"
 	"time"
 
+	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
 	"github.com/twinboot/twinboot/internal/build/release/option"
@@ -35,20 +37,24 @@ func BundleStrux(ctx context.Context, console Console, options option.Set) error
 	if err != nil {
 		return err
 	}
-	release := strux.Release{BSP: b.Compatible, Version: b.Version, Created: buildTime(), Quick: b.Quick, Key: key}
 	findings, err := b.inspectRoot()
 	if err != nil {
 		return err
 	}
-	release.Image = b.content.Image
-	err = atomicfile.Create(b.Out, 0o644, func(f *os.File) error { return strux.Write(ctx, f, release) })
-	if err != nil {
+	b.warn(findings.Warnings...)
+	if err := b.writeStrux(b.Out, key, b.content); err != nil {
 		return err
 	}
-	b.warn(findings.Warnings...)
-	b.warn(struxDoubts(release, findings.Contents)...)
 	b.doubtVersion(b.Version)
 	return b.report(b.Out)
+}
+
+func (j *job) writeStrux(path string, key *rsa.PrivateKey, content bundle.WriteOptions) error {
+	release := strux.Release{
+		BSP: j.Compatible, Version: j.Version, Created: buildTime(), Quick: j.Quick, Key: key, Image: content.Image,
+	}
+	j.warn(struxDoubts(release, content.Contents)...)
+	return atomicfile.Create(path, 0o644, func(f *os.File) error { return strux.Write(j.ctx, f, release) })
 }
 
 // buildTime follows the convention of reproducible builds.

@@ -63,7 +63,7 @@ func (r *Root) readContainerArchive(whole *io.SectionReader) (isContainer bool, 
 		return false, nil
 	}
 	// The library reads a layout only from a folder.
-	dir, err := os.MkdirTemp(r.options.TempDir, ".twinboot-")
+	dir, err := os.MkdirTemp(r.options.TempDir, ".layout-")
 	if err != nil {
 		return true, err
 	}

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"syscall"
 
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
 	"github.com/twinboot/twinboot/internal/format/keys"
@@ -21,10 +22,12 @@ type external struct {
 	public ed25519.PublicKey
 	words  []string
 	env    []string
+	dir    string
 }
 
 // Command signs by running a program, which gets the message on its standard input and prints the signature.
-func Command(line, publicKeyFile string) (crypto.Signer, error) {
+// It runs in dir, or for "" in the working directory.
+func Command(line, publicKeyFile, dir string) (crypto.Signer, error) {
 	ring, err := keys.Load(publicKeyFile)
 	words := strings.Fields(line)
 	switch {
@@ -33,7 +36,7 @@ func Command(line, publicKeyFile string) (crypto.Signer, error) {
 	case len(ring.Set) != 1 || len(words) == 0:
 		return nil, fmt.Errorf("a signer needs a command, and one Ed25519 key in %s", publicKeyFile)
 	default:
-		return external{name: words[0], public: ring.Set[0], words: words}, nil
+		return external{name: words[0], public: ring.Set[0], words: words, dir: dir}, nil
 	}
 }
 
@@ -73,6 +76,8 @@ func decoded(signature []byte, size int) []byte {
 func (e external) run(input io.Reader, words []string) ([]byte, error) {
 	cmd, complaint := exec.Command(words[0], words[1:]...), new(bytes.Buffer)
 	cmd.Stdin, cmd.Stderr, cmd.Env = input, complaint, append(os.Environ(), e.env...)
+	// A signer that waits for a person must not outlive a build that has been cancelled.
+	cmd.Dir, cmd.SysProcAttr = e.dir, &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	output, err := cmd.Output()
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w: %.300s", e.name, err, bytes.TrimSpace(complaint.Bytes()))

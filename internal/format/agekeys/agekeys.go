@@ -52,7 +52,7 @@ func LoadRecipients(names []string) (all []age.Recipient, _ error) {
 	for _, name := range names {
 		raw, err := text.ReadUpTo(name, 8*text.MaxFileSize)
 		if lower := strings.ToLower(name); err != nil && strings.HasPrefix(lower, "age") && !strings.ContainsAny(name, "./") {
-			raw, name, err = []byte(name), "--encrypt-to", nil
+			raw, name, err = []byte(name), "a recipient", nil
 		}
 		var content io.Reader
 		if err == nil {

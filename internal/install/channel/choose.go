@@ -90,7 +90,7 @@ func (r Release) advances(ledger component.Ledger) (some bool) {
 
 // Serves reports whether the index has any release, new or old, on the device's channel and for its kind.
 func (x Index) Serves(d Device) bool {
-	return slices.ContainsFunc(slices.Concat(x.Releases, x.Increments), func(r Release) bool { return r.isMeantFor(d) })
+	return slices.ContainsFunc(x.All(), func(r Release) bool { return r.isMeantFor(d) })
 }
 
 func (r Release) isMeantFor(d Device) bool {

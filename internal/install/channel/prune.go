@@ -31,7 +31,7 @@ func (x *Index) Prune(channel string, keep int, keysOf func(Release) string) (un
 }
 
 func (x Index) files() (files []File) {
-	for _, r := range slices.Concat(x.Releases, x.Increments) {
+	for _, r := range x.All() {
 		files = append(files, r.File)
 		for _, delta := range r.Deltas {
 			files = append(files, delta.File)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/version"
@@ -45,16 +46,66 @@ func (x *Index) addIncrement(channel string, head *manifest.Head, file File) (*R
 	if head.IsDelta() {
 		return nil, errors.New("it is a delta without a root image: publish the full bundle, of which devices fetch only what they lack")
 	}
-	fresh := Release{Channel: channel, Compatible: head.Compatible, Version: head.Version, Rollout: 100, Components: map[string]string{}}
-	for _, p := range head.Payloads {
-		fresh.Components[p.To.Component()] = p.To.Version
+	fresh := Release{
+		Channel: channel, Compatible: head.Compatible, Version: head.Version, Rollout: 100,
+		Components: ComponentsOf(&head.Manifest),
 	}
-	i := slices.IndexFunc(x.Increments, func(r Release) bool {
-		return r.Channel == channel && r.Compatible == fresh.Compatible && maps.Equal(r.Components, fresh.Components)
-	})
+	r := x.List(fresh)
+	r.File = file
+	return r, nil
+}
+
+// ComponentsOf returns the version of each component of a bundle without a root image.
+func ComponentsOf(m *manifest.Manifest) map[string]string {
+	versions := map[string]string{}
+	for _, p := range m.Payloads {
+		versions[p.To.Component()] = p.To.Version
+	}
+	return versions
+}
+
+// IsSame reports whether two entries stand for one release, on whichever channels.
+func (r Release) IsSame(other Release) bool {
+	return r.Compatible == other.Compatible && maps.Equal(r.Components, other.Components) &&
+		(len(r.Components) > 0 || version.Compare(r.Version, other.Version) == 0)
+}
+
+// List adds an entry, unless its channel has that release already. It returns the entry that is listed.
+func (x *Index) List(entry Release) *Release {
+	list := &x.Releases
+	if len(entry.Components) > 0 {
+		list = &x.Increments
+	}
+	i := slices.IndexFunc(*list, func(r Release) bool { return r.Channel == entry.Channel && r.IsSame(entry) })
 	if i < 0 {
-		i, x.Increments = len(x.Increments), append(x.Increments, fresh)
+		i, *list = len(*list), append(*list, entry)
 	}
-	x.Increments[i].File = file
-	return &x.Increments[i], nil
+	return &(*list)[i]
+}
+
+// All returns the releases, and then the increments.
+func (x Index) All() []Release { return slices.Concat(x.Releases, x.Increments) }
+
+// Join returns an index with the entries of two. Where both have one, the later index wins.
+func (x Index) Join(other Index) Index {
+	if other.Serial > x.Serial {
+		x, other = other, x
+	}
+	x.Releases, x.Increments = slices.Clone(x.Releases), slices.Clone(x.Increments)
+	for _, entry := range other.All() {
+		x.List(entry)
+	}
+	return x
+}
+
+// Title names a release for people: by its version, or an increment by its components, like "app:web 2.3".
+func (r Release) Title() string {
+	if len(r.Components) == 0 {
+		return r.Version
+	}
+	var names []string
+	for _, name := range slices.Sorted(maps.Keys(r.Components)) {
+		names = append(names, name+" "+r.Components[name])
+	}
+	return strings.Join(names, ", ")
 }

@@ -20,7 +20,8 @@ import (
 	"github.com/twinboot/twinboot/internal/state/config"
 )
 
-func fetchOptions(h config.HTTP, address string) (o fetch.Options, err error) {
+// FetchOptions returns how to download from an address. It has no clock.
+func FetchOptions(h config.HTTP, address string) (o fetch.Options, err error) {
 	o = fetch.Options{
 		MaxRetries: h.MaxRetries, InitialBackoff: h.RetryInitialBackoff.Duration, MaxBackoff: h.RetryMaxBackoff.Duration,
 		IdleTimeout: h.IdleTimeout.Duration, Connections: h.Connections, DisableRanges: h.DisableRangeQueries,
@@ -99,7 +100,7 @@ func CheckHeaders(h config.HTTP) error {
 
 // WithHTTP lends out the settings, with a clock whose floor it then keeps.
 func WithHTTP(d *device.Device, settings config.HTTP, address string, use func(fetch.Options) error) error {
-	how, err := fetchOptions(settings, address)
+	how, err := FetchOptions(settings, address)
 	if err != nil {
 		return err
 	}

@@ -10,7 +10,6 @@ const (
 	Tryboot       Option = `loader = "tryboot"`
 	Slots         Option = "[slots]"
 	BootableSlot  Option = "a bootable slot"
-	FurtherSlot   Option = "a slot that is not bootable"
 	SingleSlots   Option = "[single_slots]"
 	Bootloaders   Option = "[bootloaders]"
 	UBI           Option = `storage = "ubi"`
@@ -28,7 +27,6 @@ const (
 
 // What a command is, or is given.
 const (
-	Build         Option = "`twinboot build`"
 	NewDisk       Option = "a new disk"
 	BootImage     Option = "`twinboot boot-image`"
 	MoveIn        Option = "`twinctl move-in`"
@@ -99,8 +97,6 @@ func Rules() []Rule {
 		when(BootFile).excludes(Files, noFAT),
 		when(MoveIn).needs(Files, "add that, and build the initramfs again"),
 
-		when(Build).needs(OwnDisk, "for an adopted board, use `twinboot bundle` and `twinboot initramfs`"),
-		when(Build).excludes(FurtherSlot, "list its image in a bundle.toml, and use the single commands"),
 		when(NewDisk).excludes(SharedEnv, "that is for a board that has its disk and bootloader already"),
 		when(UBootCounter).needs(Strux, "U-Boot counts tries only in that layout"),
 		when(MBR).excludes(Strux, "that layout has a GPT"),

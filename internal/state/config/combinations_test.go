@@ -33,7 +33,7 @@ var (
 		"`[bootloaders]`":       "bootloaders.spl.emmc = true",
 	}
 	matrixOptions = map[string]combos.InUse{
-		"`twinboot build`":         {combos.Build: true, combos.NewDisk: true},
+		"`twinboot build`":         {},
 		"`twinboot image`":         {combos.NewDisk: true},
 		"`twinboot image --board`": {combos.NewDisk: true, combos.Board: true},
 		"`twinctl --disk`":         {combos.DiskFlag: true},

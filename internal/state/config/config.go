@@ -26,8 +26,9 @@ type Config struct {
 	// FwEnv is the content of FwEnvConfig. Only Load reads that, since no root image can change it.
 	FwEnvConfig string           `toml:"fw_env_config,omitempty"`
 	FwEnv       []fwenv.Location `toml:"-"`
-	// Build is for `twinboot build` alone, which reads it by itself. No device gets it.
-	Build map[string]any `toml:"build,omitempty"`
+	// Build and Variants are for `twinboot build` alone, which reads them by itself. No device gets them.
+	Build    map[string]any `toml:"build,omitempty"`
+	Variants map[string]any `toml:"variant,omitempty"`
 }
 
 // Board is what an initramfs is built around, so that no root image can change it.

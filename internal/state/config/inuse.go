@@ -20,7 +20,6 @@ func CheckWith(c Config, options combos.InUse) error {
 		combos.Tryboot:       c.Loader == loader.Tryboot,
 		combos.Slots:         len(c.Slots) > 0,
 		combos.BootableSlot:  c.BootMember() != "",
-		combos.FurtherSlot:   len(c.Slots) > 1 || len(c.Slots) == 1 && c.BootMember() == "",
 		combos.SingleSlots:   len(c.SingleSlots) > 0,
 		combos.Bootloaders:   len(c.Bootloaders) > 0,
 		combos.UBI:           LayoutOf(c.Board) == layout.UBI{},

@@ -47,13 +47,16 @@ type File struct {
 }
 
 // Load reads a file of this machine, and refuses what it does not know.
-func Load(path string) (Config, error) {
-	file, err := Read(Host, path, Default())
+func Load(path string) (Config, error) { return LoadFrom(Host, path) }
+
+// LoadFrom is Load for other files than this machine's.
+func LoadFrom(files Files, path string) (Config, error) {
+	file, err := Read(files, path, Default())
 	if err == nil && len(file.Ignored) > 0 {
 		err = errors.New(file.Ignored[0])
 	}
 	if err == nil {
-		if err = file.loadFwEnv(Host, filepath.Dir(path)); err != nil {
+		if err = file.loadFwEnv(files, filepath.Dir(path)); err != nil {
 			err = fmt.Errorf("%s: %w", path, err)
 		}
 	}
@@ -132,7 +135,7 @@ func Layer(files Files, path string, baked Config) (File, error) {
 func (c Config) Bake() (map[string][]byte, error) {
 	const keysName = "keys.pub"
 	files := map[string][]byte{keysName: c.Keys.PEM()}
-	c.KeyFiles, c.Build = []string{keysName}, nil
+	c.KeyFiles, c.Build, c.Variants = []string{keysName}, nil, nil
 	if !c.IsAdopted() {
 		c.Contract = "" // A twinctl from before that key may be in the other slot.
 	}

@@ -1,6 +1,7 @@
 package option
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"reflect"
@@ -18,10 +19,11 @@ func (n Name) String() string { return "--" + string(n) }
 // Key spells the option as a key of the project's file, or returns "" if it has no key.
 func (n Name) Key() string {
 	field, found := n.field()
-	if !found || field.Tag.Get("toml") == "-" {
+	key := cmp.Or(field.Tag.Get("key"), field.Tag.Get("toml"))
+	if !found || key == "-" {
 		return ""
 	}
-	return "build." + field.Tag.Get("toml")
+	return "build." + key
 }
 
 func (n Name) field() (reflect.StructField, bool) {

@@ -5,6 +5,7 @@ package option
 import (
 	"reflect"
 
+	"github.com/twinboot/twinboot/internal/base/tomlfile"
 	"github.com/twinboot/twinboot/internal/state/config"
 )
 
@@ -14,55 +15,70 @@ import (
 //
 //	toml  its key in [build], or "-" if it has none
 //	name  its Name, by which commands offer it and messages mention it
+//	key   the key that stands for it, if that is another field's
 //	path  how its value names files, if it does: paths.go has the kinds
 //
 // The field reaches disk.Options, archive.Options and rootfs.Options if they have a field of the same name.
 type Set struct {
 	// The release.
 	ConfigFile string `toml:"-" name:"config" path:"file"`
+	Variant    string `toml:"-" name:"variant"`
+	Dev        bool   `toml:"-" name:"dev"`
 	Compatible string `toml:"-" name:"compatible"`
 	Version    string `toml:"-" name:"version"`
-	Floor      string `toml:"-" name:"floor"`
+	Floor      string `toml:"floor" name:"floor"`
 	Confirm    string `toml:"confirm"`
 	Out        string `toml:"out" name:"out" path:"output"`
+	CopyTo     string `toml:"-" name:"copy-to" path:"output"`
 	Replace    bool   `toml:"-" name:"replace"`
-	Quick      bool   `toml:"-" name:"quick"`
+	Quick      bool   `toml:"quick" name:"quick"`
 	Test       bool   `toml:"-" name:"test"`
 
-	// Signing and encryption. A project names one Key and any in AlsoSign, and a command line any number of Keys.
+	// What comes with the root.
+	Payloads    string `toml:"payloads" name:"payloads" path:"file"`
+	SBOM        string `toml:"sbom" name:"sbom" path:"file"`
+	PackageList string `toml:"package_list" name:"package-list" path:"file"`
+
+	// Signing and encryption. A project names one Key or one Signer, and any further keys in AlsoSign.
+	// A command line names any number of Keys and Signers, which replace those.
 	Key        string   `toml:"key" path:"key"`
+	Signer     string   `toml:"signer"`
+	SignerKey  string   `toml:"signer_key" path:"file"`
 	AlsoSign   []string `toml:"also_sign" name:"also-sign" path:"key"`
-	Keys       []string `toml:"-" name:"key" path:"key"`
-	Signers    []string `toml:"-" name:"signer"`
-	SignerKeys []string `toml:"-" name:"signer-key" path:"file"`
-	Trust      []string `toml:"-" name:"trust" path:"file"`
-	EncryptTo  []string `toml:"-" name:"encrypt-to" path:"searched"`
-	Identity   string   `toml:"-" name:"identity" path:"file"`
+	Keys       []string `toml:"-" name:"key" key:"key" path:"key"`
+	Signers    []string `toml:"-" name:"signer" key:"signer"`
+	SignerKeys []string `toml:"-" name:"signer-key" key:"signer_key" path:"file"`
+	StruxKey   string   `toml:"strux_key" path:"file"`
+	Trust      []string `toml:"trust" name:"trust" path:"file"`
+	EncryptTo  []string `toml:"encrypt_to" name:"encrypt-to" path:"recipient"`
+	// The key is not "identity", since that would swallow the device's setting at the end of the file.
+	Identity string `toml:"decrypt_with" name:"identity" path:"file"`
 
 	// The root.
-	Root      string `toml:"-" name:"rootfs" path:"file"`
-	Arch      string `toml:"arch" name:"arch"`
-	Partition string `toml:"-" name:"partition"`
-	AllRoot   bool   `toml:"-" name:"all-root"`
-	OwnStart  bool   `toml:"own_start"`
-	HostKeys  string `toml:"ssh_host_keys"`
+	Root      string        `toml:"-" name:"rootfs" path:"file"`
+	Arch      string        `toml:"arch" name:"arch"`
+	Partition tomlfile.Word `toml:"partition" name:"partition"`
+	AllRoot   bool          `toml:"all_root" name:"all-root"`
+	OwnStart  bool          `toml:"own_start"`
+	HostKeys  string        `toml:"ssh_host_keys"`
 
 	// Earlier releases, and deltas. If Patches is nil, the twinctl in the old release decides.
-	Previous []string `toml:"-" name:"previous" path:"file"`
-	Deltas   int      `toml:"deltas" name:"deltas"`
-	From     string   `toml:"-" name:"from" path:"file"`
-	To       string   `toml:"-" name:"to" path:"file"`
-	Patches  *bool    `toml:"-" name:"patches"`
+	Previous   []string `toml:"previous" name:"previous" path:"source"`
+	OldestDisk string   `toml:"oldest_disk" name:"oldest-disk"`
+	Deltas     int      `toml:"deltas" name:"deltas"`
+	From       string   `toml:"-" name:"from" path:"file"`
+	To         string   `toml:"-" name:"to" path:"file"`
+	Patches    *bool    `toml:"patches" name:"patches"`
 
 	// The initramfs.
 	ModulesDir  string   `toml:"modules_dir" name:"modules-dir" path:"file"`
-	FirmwareDir string   `toml:"-" name:"firmware-dir" path:"file"`
+	FirmwareDir string   `toml:"firmware_dir" name:"firmware-dir" path:"file"`
 	Modules     []string `toml:"modules" name:"module"`
 	Drivers     []string `toml:"drivers" name:"driver"`
 	Checker     string   `toml:"e2fsck" path:"file"`
-	Additions   []string `toml:"-" name:"add" path:"copy"`
-	Rescue      bool     `toml:"-" name:"rescue"`
-	Compression string   `toml:"-" name:"compress"`
+	Additions   []string `toml:"add" name:"add" path:"copy"`
+	Rescue      bool     `toml:"rescue" name:"rescue"`
+	Compression string   `toml:"compress" name:"compress"`
 
 	// The boot partition.
 	Kernel           string   `toml:"kernel_image" name:"kernel" path:"searched"`
@@ -86,25 +102,33 @@ type Set struct {
 	PageSize    config.Size `toml:"page_size" name:"page-size"`
 	SubPageSize config.Size `toml:"sub_page_size" name:"sub-page-size"`
 	Layout      string      `toml:"-" name:"layout"`
-	Counter     string      `toml:"-" name:"counter"`
-	MBR         bool        `toml:"-" name:"mbr"`
+	Counter     string      `toml:"counter" name:"counter"`
+	MBR         bool        `toml:"mbr" name:"mbr"`
 
 	// Publishing. Where Notes or Rollout is nil, a release that is listed already keeps its own.
 	// If Keep is nil, every release stays.
-	Publish string  `toml:"publish" name:"dir" path:"output"`
-	Channel string  `toml:"-" name:"channel"`
-	Notes   *string `toml:"-" name:"notes"`
-	Rollout *string `toml:"-" name:"rollout"`
-	Keep    *int    `toml:"-" name:"keep"`
-	Serial  int64   `toml:"-" name:"serial"`
+	Publish   string         `toml:"publish" name:"dir" path:"output"`
+	NoPublish bool           `toml:"-" name:"no-publish"`
+	Channel   string         `toml:"publish_channel" name:"channel"`
+	Component string         `toml:"-" name:"component"`
+	Notes     *string        `toml:"notes" name:"notes"`
+	Rollout   *tomlfile.Word `toml:"rollout" name:"rollout"`
+	Keep      *int           `toml:"keep" name:"keep"`
+	Serial    int64          `toml:"serial" name:"serial"`
 }
+
+// SignsByFlags reports whether the command line names what signs, and not the project.
+func (s *Set) SignsByFlags() bool { return len(s.Keys)+len(s.Signers) > 0 }
 
 // SigningKeys returns the files or URIs of the private keys that sign.
 func (s *Set) SigningKeys() []string {
-	if len(s.Keys) == 0 && s.Key != "" {
-		return append([]string{s.Key}, s.AlsoSign...)
+	switch {
+	case s.SignsByFlags():
+		return s.Keys
+	case s.Key == "" || s.Signer != "":
+		return s.AlsoSign
 	}
-	return s.Keys
+	return append([]string{s.Key}, s.AlsoSign...)
 }
 
 // Field returns a pointer to the field that has a name, or nil.
@@ -126,6 +150,6 @@ func (s *Set) Fill(target any) {
 		if size, isSize := value.Interface().(config.Size); isSize {
 			value = reflect.ValueOf(size.Bytes)
 		}
-		to.Set(value)
+		to.Set(value.Convert(to.Type()))
 	}
 }

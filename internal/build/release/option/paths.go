@@ -7,13 +7,15 @@ import (
 
 // The values of the tag "path".
 const (
-	pathFile     = "file"     // a file or folder that is read
-	pathOutput   = "output"   // a file or folder that is written
-	pathKey      = "key"      // a file, or a pkcs11: URI
-	pathBoard    = "board"    // a file, or the name of a family
-	pathLoader   = "loader"   // FILE or NAME=FILE
-	pathCopy     = "copy"     // SRC or SRC:DEST
-	pathSearched = "searched" // perhaps a file: the step that reads the option decides where to look
+	pathFile      = "file"      // a file or folder that is read
+	pathOutput    = "output"    // a file or folder that is written
+	pathKey       = "key"       // a file, or a pkcs11: URI
+	pathBoard     = "board"     // a file, or the name of a family
+	pathLoader    = "loader"    // FILE or NAME=FILE
+	pathCopy      = "copy"      // SRC or SRC:DEST
+	pathRecipient = "recipient" // a file, or age's public key
+	pathSource    = "source"    // a file, a folder or a URL
+	pathSearched  = "searched"  // perhaps a file: the step that reads the option decides where to look
 )
 
 // eachPath replaces every value that has the tag "path" with what visit returns.
@@ -39,6 +41,8 @@ func (s *Set) MapPaths(resolve func(path string) string) {
 		switch {
 		case kind == pathSearched,
 			kind == pathKey && strings.HasPrefix(strings.ToLower(value), "pkcs11:"),
+			kind == pathRecipient && strings.HasPrefix(strings.ToLower(value), "age1") && !strings.ContainsAny(value, "./"),
+			kind == pathSource && strings.Contains(value, "://"),
 			kind == pathBoard && !strings.ContainsAny(value, "./"):
 			return value
 		case kind == pathLoader && isNamed && !strings.Contains(loader, "/"):

@@ -1,0 +1,69 @@
+package twinboot
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/internal/build/project"
+	"github.com/twinboot/twinboot/internal/build/release"
+)
+
+// offerHelp says who is offered a project's release.
+var offerHelp = help{
+	"channel": "`NAME` of the channel (default: the project's)",
+	"notes":   "release notes, as `TEXT`",
+	"rollout": "`PERCENT` of the channel's devices that take it",
+}
+
+// builtHelp picks a release that has been built.
+var builtHelp = help{
+	"version":   "`VERSION` of the release",
+	"component": "`NAME` of one of its components, for a release without a root",
+	"previous":  "the channel's `URL`, if the published folder is not here or may be out of date",
+}
+
+func promoteCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "promote --version V [--channel NAME] [--rollout N]",
+		Short: "Offer a release on another channel or to more devices, byte for byte as it was built",
+		Args:  cobra.NoArgs,
+	}
+	flags := addProjectOptions(cmd, signingHelp, builtHelp, help{
+		"notes":   offerHelp["notes"],
+		"channel": "`NAME` of the channel (default: the one that devices poll)",
+		"rollout": "`PERCENT` of the channel's devices that take it (default: as it is, or 100 on a further channel)",
+		"out":     "`DIR` that has the release, if it has not been published (default: the project's)",
+	})
+	cli.Required(cmd, "version")
+	flags.runOnProject(func(ctx context.Context, console release.Console, p *project.Project, _ []string) error {
+		if !cmd.Flag("channel").Changed {
+			p.Channel = p.Config.Channel.Name
+		}
+		// The keys are for a build. Here they would undo what an earlier promotion has set.
+		if !cmd.Flag("notes").Changed {
+			p.Notes = nil
+		}
+		if !cmd.Flag("rollout").Changed {
+			p.Rollout = nil
+		}
+		return release.Promote(ctx, console, p)
+	})
+	return cmd
+}
+
+func withdrawCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "withdraw --version V [--channel NAME]",
+		Short: "Stop offering a release to devices that have not taken it",
+		Args:  cobra.NoArgs,
+	}
+	flags := addProjectOptions(cmd, signingHelp, builtHelp, help{"channel": "`NAME` of the channel (default: all)"})
+	cli.Required(cmd, "version")
+	flags.runOnProject(func(ctx context.Context, console release.Console, p *project.Project, _ []string) error {
+		p.Channel = cmd.Flag("channel").Value.String()
+		return release.Withdraw(ctx, console, p)
+	})
+	return cmd
+}

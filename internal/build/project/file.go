@@ -1,0 +1,186 @@
+package project
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/base/text"
+	"github.com/twinboot/twinboot/internal/base/tomlfile"
+	"github.com/twinboot/twinboot/internal/build/release/option"
+	"github.com/twinboot/twinboot/internal/format/keys"
+	"github.com/twinboot/twinboot/internal/state/config"
+)
+
+// A table is a table of TOML, whose keys count in any case.
+type table map[string]any
+
+func (t table) spelling(key string) string {
+	for name := range t {
+		if strings.EqualFold(name, key) {
+			return name
+		}
+	}
+	return key
+}
+
+func (t table) has(key string) bool { return t[t.spelling(key)] != nil }
+
+// below returns nil unless the key has a table.
+func (t table) below(key string) table {
+	inner, _ := t[t.spelling(key)].(map[string]any)
+	return inner
+}
+
+// with merges tables key by key. Any other value is replaced whole.
+func (t table) with(other table) map[string]any {
+	merged := table{}
+	maps.Copy(merged, t)
+	for key, value := range other {
+		if inner := other.below(key); inner != nil {
+			value = t.below(key).with(inner)
+		}
+		merged[merged.spelling(key)] = value
+	}
+	return merged
+}
+
+// A file is a project's file, with all its variants.
+type file struct {
+	path, content string
+	top           table
+	lines         tomlfile.Lines
+}
+
+// settings is what the common part and each variant may have.
+type settings struct {
+	config.Board
+	config.Policy
+	FwEnvConfig string     `toml:"fw_env_config"`
+	Build       option.Set `toml:"build"`
+}
+
+// readFile checks the keys and the types of every variant, so that a mistake shows whichever is built.
+func readFile(path string) (*file, error) {
+	content, err := text.ReadFile(path)
+	if err != nil {
+		return nil, fmt.Errorf("%w: start a project with `twinboot init`", err)
+	}
+	var document struct {
+		settings
+		Variants map[string]settings `toml:"variant"`
+	}
+	unknown, err := tomlfile.Decode(path, content, &document)
+	if err != nil {
+		return nil, err
+	}
+	if len(unknown) > 0 {
+		return nil, explainUnknown(unknown[0])
+	}
+	f := &file{path: path, content: content, lines: tomlfile.FindLines(content)}
+	for name := range document.Variants {
+		// The name becomes a folder's.
+		if err := manifest.CheckName(strings.ToLower(name)); err != nil {
+			return nil, fmt.Errorf("%s:%d: variant: %w", path, f.lines.Of("variant."+name), err)
+		}
+	}
+	return f, toml.Unmarshal([]byte(content), &f.top)
+}
+
+// explainUnknown recognises a key in the wrong table, as when it has been added at the end of the file.
+func explainUnknown(message string) error {
+	place, rest, _ := strings.Cut(message, `: unknown key "`)
+	path, _, _ := strings.Cut(rest, `"`)
+	parts, top := strings.Split(path, "."), ""
+	if len(parts) > 2 && strings.EqualFold(parts[0], "variant") {
+		top, parts = "variant."+parts[1], parts[2:]
+	}
+	isInBuild := len(parts) > 1 && strings.EqualFold(parts[0], "build")
+	switch key := strings.Join(parts[1:], "."); {
+	case isInBuild && isKeyOf(new(config.Config), key) && top == "":
+		return fmt.Errorf("%s: %s is a setting of the device, and not of [build]: move it above the first [table]", place, key)
+	case isInBuild && isKeyOf(new(config.Config), key):
+		return fmt.Errorf("%s: %s is a setting of the device: move it to [%s]", place, key, top)
+	case len(parts) == 1 && isKeyOf(new(option.Set), parts[0]):
+		return fmt.Errorf("%s: %s is a setting of the build: move it to [%s]", place, parts[0], strings.TrimPrefix(top+".build", "."))
+	}
+	return errors.New(message)
+}
+
+func isKeyOf(target any, key string) bool {
+	if key == "" || strings.ContainsAny(key, " =") {
+		return false
+	}
+	// A key that is known either takes an empty table, or fails by its type.
+	unknown, err := tomlfile.Decode("", key+" = {}", target)
+	return err != nil || len(unknown) == 0
+}
+
+func (f *file) variants() []string { return slices.Sorted(maps.Keys(f.top.below("variant"))) }
+
+// textOf returns a file that has a variant's settings in place of the common ones.
+func (f *file) textOf(variant string) (string, error) {
+	if variant == "" {
+		return f.content, nil
+	}
+	own := f.top.below("variant").below(variant)
+	if own == nil {
+		return "", fmt.Errorf("%s has no [variant.%s]: %s", f.path, variant, text.Nearest(variant, f.variants()))
+	}
+	merged := table(f.top.with(own))
+	delete(merged, merged.spelling("variant"))
+	if ownBuild, build := own.below("build"), merged.below("build"); ownBuild.has("key") || ownBuild.has("signer") {
+		// A variant with a signer of its own must not be signed for the other variants' devices too.
+		for _, key := range []string{"key", "signer", "signer_key", "also_sign"} {
+			if !ownBuild.has(key) {
+				delete(build, build.spelling(key))
+			}
+		}
+	}
+	content, err := toml.Marshal(merged)
+	return string(content), err
+}
+
+func (f *file) sets(variant, key string) bool {
+	t := f.top.below("variant").below(variant)
+	parts := strings.Split(key, ".")
+	for _, part := range parts[:len(parts)-1] {
+		t = t.below(part)
+	}
+	return t.has(parts[len(parts)-1])
+}
+
+func (f *file) lineOf(variant, key string) int {
+	if variant != "" && f.sets(variant, key) {
+		key = "variant." + variant + "." + key
+	}
+	return f.lines.Of(key)
+}
+
+// allKeys passes over a variant that cannot be read here, as when its files are another team's.
+func (f *file) allKeys() (all keys.Set) {
+	for _, variant := range append(f.variants(), "") {
+		content, _ := f.textOf(variant)
+		conf, _ := config.Read(replaced{config.Host, f.path, content}, f.path, config.Default())
+		all = append(all, conf.Keys.Set...)
+	}
+	return all
+}
+
+// replaced gives one of some files another content.
+type replaced struct {
+	config.Files
+	path, content string
+}
+
+func (r replaced) ReadFile(name string) ([]byte, error) {
+	if name == r.path {
+		return []byte(r.content), nil
+	}
+	return r.Files.ReadFile(name)
+}

@@ -1,0 +1,138 @@
+package release
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/base/version"
+	"github.com/twinboot/twinboot/internal/build/project"
+	"github.com/twinboot/twinboot/internal/build/release/option"
+	"github.com/twinboot/twinboot/internal/install/channel"
+)
+
+// Promote offers a release on Channel, with the very files that it has on another, or in Out.
+func Promote(ctx context.Context, console Console, p *project.Project) error {
+	b := newBuilder(ctx, console, p)
+	return b.changeRelease(b.promote)
+}
+
+// Withdraw offers a release to no further device: on Channel, or for "" on any.
+// The release stays listed, so that its version is never used again, and devices that have it get their delta.
+func Withdraw(ctx context.Context, console Console, p *project.Project) error {
+	b := newBuilder(ctx, console, p)
+	b.Keep = nil
+	return b.changeRelease(b.withdraw)
+}
+
+func (b *builder) changeRelease(edit func(*publisher) error) error {
+	defer b.close()
+	if b.Publish == "" {
+		return option.Errorf("%s publishes nothing: set %s to the folder for your web server", b.ConfigFile, option.Name("dir"))
+	}
+	return b.untilCancelled(b.loadKeys, b.findHistory, func() error { return b.changeIndex(edit, nil) })
+}
+
+// entriesOf returns the release that Version and Component name, once for each channel that has it.
+func (b *builder) entriesOf(index *channel.Index) (entries []*channel.Release, _ error) {
+	for _, list := range [][]channel.Release{index.Releases, index.Increments} {
+		for i, r := range list {
+			if r.Compatible == b.Compatible && version.Compare(r.Version, b.Version) == 0 && hasComponent(r, b.Component) {
+				entries = append(entries, &list[i])
+			}
+		}
+	}
+	if i := slices.IndexFunc(entries, func(r *channel.Release) bool { return !r.IsSame(*entries[0]) }); i >= 0 {
+		return nil, option.Misusef("version %s is both %q and %q: pick one with %s, which is rootfs for the system",
+			b.Version, entries[0].Title(), entries[i].Title(), option.Name("component"))
+	}
+	return entries, nil
+}
+
+// hasComponent takes a name like "web" or "app:web".
+func hasComponent(r channel.Release, name string) bool {
+	for component := range r.Components {
+		if component == name || strings.HasSuffix(component, ":"+name) {
+			return true
+		}
+	}
+	return name == "" || name == manifest.RootName && len(r.Components) == 0
+}
+
+func (b *builder) promote(p *publisher) error {
+	entries, err := b.entriesOf(&p.index)
+	if err != nil {
+		return err
+	}
+	if len(entries) == 0 {
+		return b.publishFromOut(p)
+	}
+	entry := *entries[0]
+	entry.Channel, entry.Rollout = b.Channel, 100
+	if !slices.ContainsFunc(entries, func(r *channel.Release) bool { return r.Rollout > 0 }) && b.Rollout == nil {
+		return option.Errorf("%s is offered to no device, and may have been withdrawn: to offer it, give %s",
+			entry.Title(), option.Name("rollout"))
+	}
+	listed := p.index.List(entry)
+	p.offer(listed)
+	p.note("offered %s on %s, for %d%% of %s", listed.Title(), listed.Channel, listed.Rollout, listed.Compatible)
+	for _, newest := range newestOnEachChannel(p.index, 100) {
+		isAhead := len(entry.Components) == 0 && version.Compare(newest.Version, entry.Version) > 0
+		if isAhead && newest.Channel == entry.Channel && newest.Compatible == entry.Compatible {
+			b.warn(fmt.Sprintf("%s has %s, which devices prefer: they never go back to an older release", b.Channel, newest.Version))
+		}
+	}
+	return nil
+}
+
+// publishFromOut is for a release that was built with NoPublish, or has been signed elsewhere.
+func (b *builder) publishFromOut(p *publisher) error {
+	name := b.bundleName()
+	if b.Component != "" && b.Component != manifest.RootName {
+		_, short, _ := strings.Cut(b.Component, ":")
+		name = filepath.Base(cmp.Or(short, b.Component)) + "-" + name
+	}
+	paths := []string{filepath.Join(b.Out, name)}
+	if !exists(paths[0]) {
+		return b.noSuchRelease(", and there is no " + paths[0])
+	}
+	found, err := namedHistory(paths)
+	if err != nil {
+		return err
+	}
+	if head := found[0].head; head.Compatible != b.Compatible {
+		return fmt.Errorf("%s is for %q, and the project for %q", paths[0], head.Compatible, b.Compatible)
+	} else if head.Root() != nil {
+		paths = append(paths, b.deltasIn(b.Out)...)
+	}
+	return p.addAll(paths, 0)
+}
+
+func (b *builder) noSuchRelease(more string) error {
+	return option.Errorf("%s lists no version %s for %q%s: if only the server has it, give the channel's URL as %s",
+		store{b.Publish}.indexPath(), b.Version, b.Compatible, more, option.Name("previous"))
+}
+
+func (b *builder) withdraw(p *publisher) error {
+	entries, err := b.entriesOf(&p.index)
+	if err != nil {
+		return err
+	}
+	if len(entries) == 0 {
+		return b.noSuchRelease("")
+	}
+	for _, entry := range entries {
+		if b.Channel == "" || b.Channel == entry.Channel {
+			entry.Rollout = 0
+			p.note("withdrew %s from %s: devices that have it keep it", entry.Title(), entry.Channel)
+		}
+	}
+	if len(p.results) == 0 {
+		return fmt.Errorf("%s is not on %s, but on %s", entries[0].Title(), b.Channel, entries[0].Channel)
+	}
+	return nil
+}
