@@ -123,3 +123,14 @@ func TestImagesFilesJoinNoFolderThatIsInUse(t *testing.T) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
+
+func TestAStartThatWasCutShortKeepsTheDevicesFolders(t *testing.T) {
+	data := t.TempDir()
+	fill(t, filepath.Join(data, persistDir, "upper"), "var/lib/docker/sub/new=mine")
+	s := storeOf(data, "/var/lib/docker")
+	testkit.Check(t, os.MkdirAll(s.files(), 0o755))
+	preparing(t, data, "var/lib/docker/sub/kept=image", s.path)
+	if got := filesIn(t, s.files()); got != "sub/kept=image sub/new=mine" {
+		t.Errorf("the store has %q", got)
+	}
+}

@@ -102,11 +102,16 @@ func (a *assembly) start(s store, layers []draft) error {
 	if own != nil {
 		model = own.path
 	}
+	// A start that was cut short may have left an empty store, which must not get the files that the device has deleted.
+	stored, err := inroot.List(s.files())
+	if err != nil && !isAbsent(err) {
+		return err
+	}
 	for _, layer := range layers {
 		if !layer.showsBelow(s.path) {
 			own = nil
 		}
-		if isDir(layer.upper+s.path) && !isDir(s.files()) {
+		if isDir(layer.upper+s.path) && len(stored) == 0 {
 			model, target = layer.upper+s.path, layer.upper+s.path
 		}
 	}

@@ -14,7 +14,8 @@ import (
 
 // checkDirectPaths warns of each path that should be direct, and is still in an overlay.
 func (e *examination) checkDirectPaths() {
-	if !e.IsRunning() || !e.Boot.HasData {
+	// The oldest init does not say that it has /data, but only that it is degraded without.
+	if !e.IsRunning() || !e.Boot.HasData && e.Boot.Degraded {
 		return
 	}
 	isDefault := slices.Equal(e.Config.Root.Direct, config.Default().Root.Direct)
