@@ -17,7 +17,7 @@ func (m *machine) rescueIfAsked() {
 		return
 	}
 	if hasShell := m.rescue(); !hasShell {
-		m.Note("twinboot.rescue needs an initramfs built with --rescue")
+		m.Note("twinboot.rescue needs an initramfs built with --rescue, or rescue = true in [build]")
 	}
 }
 

@@ -165,7 +165,7 @@ func (r *Reader) Unlock(identities ...age.Identity) error {
 		r.source = &cipherStream{r.source, r.secret, r.start}
 		return nil
 	}
-	return fmt.Errorf("%w: it is encrypted to other keys: make it with this key's recipient in --encrypt-to",
+	return fmt.Errorf("%w: it is encrypted to other keys: make it with this key's recipient in encrypt_to of [build], or in --encrypt-to",
 		manifest.ErrUnsupported)
 }
 

@@ -24,6 +24,8 @@ type Plan struct {
 	stock  *stockReader
 	// steps holds each segment's, by its first block. One that has none is fetched whole.
 	steps map[int64][]step
+	// fetches has each piece that is fetched. Only Predict fills it, since a device has no memory to spare.
+	fetches []need
 }
 
 // A step yields the next stored blocks of a segment.
@@ -53,10 +55,12 @@ func (r *Reader) Plan(ctx context.Context, ranges Ranges, stock Stock, progress 
 	if err != nil {
 		return nil, err
 	}
-	return r.plan(ctx, ranges, v, stock)
+	return r.plan(ctx, ranges, v, stock, (*planner).decide)
 }
 
-func (r *Reader) plan(ctx context.Context, ranges Ranges, v *inventory, stock Stock) (*Plan, error) {
+func (r *Reader) plan(ctx context.Context, ranges Ranges, v *inventory, stock Stock,
+	decide func(*planner, *segment, []need),
+) (*Plan, error) {
 	read := r.payload.IndexSize
 	if r.payload == &r.Payloads[0] {
 		read += r.start
@@ -77,7 +81,7 @@ func (r *Reader) plan(ctx context.Context, ranges Ranges, v *inventory, stock St
 			return err
 		},
 		Commit: func(it *item) error {
-			p.decide(&it.segment, it.needs)
+			decide(p, &it.segment, it.needs)
 			return nil
 		},
 	})

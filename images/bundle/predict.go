@@ -21,5 +21,28 @@ func (r *Reader) Predict(ctx context.Context, file io.ReaderAt, old *Reader) (*P
 		v.hints = append(v.hints, hintOf(leaf).number())
 	}
 	v.sort()
-	return r.plan(ctx, FileRanges(file), v, Stock{})
+	return r.plan(ctx, FileRanges(file), v, Stock{}, (*planner).decideAndNote)
+}
+
+// decideAndNote is decide, and keeps what is fetched piece by piece. The steps have neighbours joined.
+func (p *planner) decideAndNote(s *segment, needs []need) {
+	p.decide(s, needs)
+	if needs == nil && s.dataSize > 0 {
+		whole := step{count: int32(s.end - s.start), size: int32(s.dataSize)}
+		p.fetches = append(p.fetches, need{step: whole, block: s.start})
+	}
+	for _, n := range needs {
+		if slices.ContainsFunc(p.steps[s.start], func(st step) bool {
+			return st.from == nowhere && st.offset <= n.offset && n.offset < st.offset+st.size
+		}) {
+			p.fetches = append(p.fetches, need{step: n.step, block: n.block})
+		}
+	}
+}
+
+// EachFetch tells which stretches of the image a plan from Predict fetches, and how many bytes each takes.
+func (p *Plan) EachFetch(visit func(offset, length, size int64)) {
+	for _, n := range p.fetches {
+		visit(n.block*blockSize, int64(n.count)*blockSize, int64(n.size))
+	}
 }

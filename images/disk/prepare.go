@@ -101,7 +101,9 @@ func (b *build) checkBoard() error {
 func (b *build) matchInitramfs() error {
 	content, conf := b.kernelFiles[1].content, &b.conf
 	own, err := baked.Config(content)
-	if err != nil {
+	if errors.Is(err, decompress.ErrTooLarge) {
+		return fmt.Errorf("%s: %w", b.Initramfs, err)
+	} else if err != nil {
 		b.warn(b.Initramfs + " does not look like an archive made by `twinboot initramfs`")
 		return nil //nolint:nilerr // It may have been repacked.
 	}

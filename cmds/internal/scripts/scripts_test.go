@@ -52,7 +52,7 @@ func TestScripts(t *testing.T) {
 			"exits": exits, "random": random, "flip": flip, "release": release, "device": device,
 			"partition": partition, "trial": trial, "holds": holds, "same": same, "nginx": nginx, "sent": sent,
 			"bootfiles": bootFiles, "at": at, "payloads": payloads, "contains": contains, "daemon": daemon, "await": await,
-			"cut": cut, "boots": boots, "debian": func(ts *testscript.TestScript, _ bool, args []string) { debian(t, ts, args) }, "fleet": fleet,
+			"manual": manual, "cut": cut, "boots": boots, "debian": func(ts *testscript.TestScript, _ bool, args []string) { debian(t, ts, args) }, "fleet": fleet,
 		},
 	})
 }
@@ -227,4 +227,9 @@ func contains(ts *testscript.TestScript, negate bool, args []string) {
 	if part := read(ts, args[1]); len(part) == 0 || bytes.Contains(read(ts, args[0]), part) == negate {
 		ts.Fatalf("%s and %s: want contained = %v", args[0], args[1], !negate)
 	}
+}
+
+// manual PAGE FILE: write the commands of a page in docs as a script.
+func manual(ts *testscript.TestScript, _ bool, args []string) {
+	write(ts, args[1], []byte(testkit.ScriptOf(ts.ReadFile(ts.Getenv("root")+"/docs/"+args[0]))))
 }

@@ -15,7 +15,7 @@ func Command() *cobra.Command {
 		initCommand(), buildCommand(), runCommand(), testCommand(), promoteCommand(), withdrawCommand(),
 		keygenCommand(), boardsCommand(),
 		bundleCommand(), signCommand(), deltaCommand(), publishCommand(),
-		infoCommand(), verifyCommand(), hashCommand(),
+		infoCommand(), diffCommand(), verifyCommand(), hashCommand(),
 		initramfsCommand(), imageCommand(), bootImageCommand(),
 	)
 	return root

@@ -108,7 +108,7 @@ func install(cmd *cobra.Command, device *update.Device, name string, options upd
 
 func sayInstalled(cmd *cobra.Command, result update.Installed) {
 	if result.Components > 0 {
-		cli.Say(cmd, "installed %s: components updated: %d", result.Version, result.Components)
+		cli.Say(cmd, "installed %s of %s: components updated: %d", result.Version, result.ComponentNames, result.Components)
 	}
 	if result.Slot != "" {
 		cli.Say(cmd, "installed %s in slot %s, with %d tries to be confirmed by `twinctl mark-good`", result.Version, result.Slot, result.Tries)

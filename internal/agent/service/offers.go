@@ -38,7 +38,11 @@ func (a *Agent) SetOffer(by Offerer, o *Offer) {
 		return
 	}
 	if o != nil && (old == nil || old.Offer != o.Offer) {
-		a.Logf("%s has version %s: install it with `twinctl approve`", o.Source, o.Version)
+		what := "version " + o.Version
+		if o.ComponentNames != "" {
+			what += " of " + o.ComponentNames
+		}
+		a.Logf("%s has %s: install it with `twinctl approve`", o.Source, what)
 	}
 	_ = a.Reading(func(d *device.Device) error {
 		if o := a.CurrentOffer(); o != nil {

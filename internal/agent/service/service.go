@@ -120,7 +120,7 @@ func (a *Agent) end(installed *installer.Installed, err error) {
 		a.setProgress(device.Progress{Phase: "installed", Version: installed.Version})
 		where := "in slot " + string(installed.Slot)
 		if installed.Slot == "" {
-			where = "without a reboot"
+			where = "without a reboot, for " + installed.ComponentNames
 		}
 		a.Logf("installed %s %s: fetched %s, wrote %s", installed.Version, where, text.Size(installed.Fetched), text.Size(installed.Written))
 	}

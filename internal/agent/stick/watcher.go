@@ -130,7 +130,8 @@ func (w *Watcher) useBundle(s Stick, path string, approved *verity.Hash) (*insta
 		case err != nil:
 			return nil, err
 		case asks && approved == nil:
-			w.offer(s, head.Hash, subscription.Offer{Version: head.Version, Source: sourceName(path)})
+			names := subscription.NamesOf(channel.ComponentsOf(&head.Manifest))
+			w.offer(s, head.Hash, subscription.Offer{Version: head.Version, Source: sourceName(path), ComponentNames: names})
 			return nil, nil
 		case asks && head.Hash != *approved:
 			return nil, fmt.Errorf("%w: it is not the bundle that was approved", bootenv.ErrRefused)

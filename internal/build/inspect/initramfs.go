@@ -3,10 +3,12 @@ package inspect
 import (
 	"cmp"
 	"crypto/ed25519"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/internal/format/decompress"
 	"github.com/twinboot/twinboot/internal/format/keys"
 	"github.com/twinboot/twinboot/internal/state/baked"
 	"github.com/twinboot/twinboot/internal/state/config"
@@ -18,6 +20,9 @@ import (
 func Initramfs(release bundle.WriteOptions, device *config.Config) (warnings []string, _ error) {
 	place, content := findInitramfs(release)
 	conf, err := baked.Config(content)
+	if errors.Is(err, decompress.ErrTooLarge) {
+		return nil, fmt.Errorf("%s: %w", place, err)
+	}
 	if err != nil || cmp.Or(device, &conf).Kernel == config.KernelShared {
 		return nil, nil //nolint:nilerr // twinboot has not made this initramfs, or no device would run it.
 	}

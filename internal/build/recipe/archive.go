@@ -5,14 +5,19 @@ import (
 	"bufio"
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
 	"github.com/twinboot/twinboot/internal/base/command"
+	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/format/decompress"
 	"github.com/twinboot/twinboot/internal/install/apps"
 )
+
+// largestArchive keeps a small compressed file from filling the disk.
+const largestArchive = 16 << 30
 
 // readArchive lists an application's archive. A compressed archive is replaced by its
 // content: the bundle compresses it anyway, and devices then need only tar.
@@ -32,7 +37,10 @@ func (r *Recipe) readArchive(source *bundle.Source, app string) (isArchive bool,
 			return true, err
 		}
 		r.files = append(r.files, file)
-		size, err := io.Copy(file, archive)
+		size, err := io.Copy(file, io.LimitReader(archive, largestArchive+1))
+		if err == nil && size > largestArchive {
+			err = fmt.Errorf("it unpacks to more than %s, which is the limit: unpack it first", text.Size(largestArchive))
+		}
 		if err != nil {
 			return true, err
 		}

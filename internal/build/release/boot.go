@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"github.com/twinboot/twinboot/images/disk"
+	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
 	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/build/emulated"
@@ -132,7 +133,7 @@ func (b *builder) candidate(dir, bundle string) fitness.Release {
 		if version.Compare(past.version, b.Version) >= 0 {
 			continue
 		}
-		if delta := filepath.Join(dir, b.deltaName(past.version)); exists(delta) {
+		if delta := filepath.Join(dir, b.deltaName(past.version)); suitsANewDevice(delta) {
 			release.Deltas[past.version] = delta
 		}
 		disk := filepath.Join(filepath.Dir(past.path), past.version+diskExtension)
@@ -141,6 +142,15 @@ func (b *builder) candidate(dir, bundle string) fitness.Release {
 		}
 	}
 	return release
+}
+
+// suitsANewDevice is false for a delta that builds on a file or an application, since no factory's disk has those.
+// Such a device takes the full bundle.
+func suitsANewDevice(delta string) bool {
+	found, err := namedHistory([]string{delta})
+	return err == nil && !slices.ContainsFunc(found[0].head.Payloads, func(p manifest.Payload) bool {
+		return p.To != nil && p.Base != nil
+	})
 }
 
 func (b *builder) testInEmulator(release fitness.Release, e Emulation, standIns ...string) (*fitness.Report, error) {

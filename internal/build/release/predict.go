@@ -12,6 +12,9 @@ type Download struct {
 	From  string `json:"from"`
 	Fetch int64  `json:"fetch"`
 	Reuse int64  `json:"reuse"`
+
+	// plans has the plan for each payload that the old release has too.
+	plans map[string]*bundle.Plan
 }
 
 // Predict says what a device that runs the release in From would download of the bundle at path.
@@ -29,7 +32,7 @@ func Predict(ctx context.Context, options option.Set, path string) (*Download, e
 	if err := next.Unlock(options.Identity); err != nil {
 		return nil, err
 	}
-	result, bases := &Download{From: old.Version, Fetch: next.Size()}, old.parts(ctx)
+	result, bases := &Download{From: old.Version, Fetch: next.Size(), plans: map[string]*bundle.Plan{}}, old.parts(ctx)
 	for i, part := range next.Own.Parts(ctx, bundle.FileRanges(next.file)) {
 		p := part.Payload()
 		base := bases[p.Name]
@@ -48,6 +51,7 @@ func Predict(ctx context.Context, options option.Set, path string) (*Download, e
 			}
 			result.Fetch += plan.Fetch - p.IndexSize - p.DataSize
 			result.Reuse += plan.Reuse
+			result.plans[p.Name] = plan
 			if i == 0 {
 				// The first payload's plan counts the head and the encryption's header too.
 				result.Fetch -= int64(len(next.Raw)) + next.Encryption.Size()

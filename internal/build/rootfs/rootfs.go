@@ -12,7 +12,6 @@ import (
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
-	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/format/decompress"
 	"github.com/twinboot/twinboot/internal/format/ext4"
 	"github.com/twinboot/twinboot/internal/format/superblock"
@@ -150,10 +149,10 @@ func (r *Root) read(source io.Reader, whole *io.SectionReader) (err error) {
 		if err != nil {
 			return err
 		}
-		stream = bufio.NewReaderSize(plain, 1<<20)
-		if compressed {
-			whole = nil
+		if compressed || whole == nil {
+			plain, whole = &unpacking{Reader: plain, ctx: r.ctx}, nil
 		}
+		stream = bufio.NewReaderSize(plain, 1<<20)
 	}
 	start, err := stream.Peek(8192)
 	switch {
@@ -183,8 +182,6 @@ func hasSuperblock(stream *bufio.Reader) bool {
 	copy(start[:], peeked)
 	return superblock.Parse(&start).Type != "" && !isTar(peeked)
 }
-
-var errTooLarge = fmt.Errorf("it holds more than %s, which is the limit for a root", text.Size(manifest.MaxImageSize))
 
 // spool keeps a stream in a file, with holes for its zeros.
 func (r *Root) spool(stream io.Reader) (*io.SectionReader, error) {

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/format/ext4"
 )
 
@@ -105,7 +106,10 @@ func (t *Tree) addArchive(stream io.Reader, isLayer bool) error {
 }
 
 func (t *Tree) skipPadding(stream io.Reader, mayBeAnything bool) error {
-	for {
+	for skipped := 0; ; skipped += len(t.buffer) {
+		if skipped > mostPadding {
+			return fmt.Errorf("more than %s follow the archive's end, which is the limit", text.Size(mostPadding))
+		}
 		n, err := fill(stream, t.buffer)
 		if err == nil && !mayBeAnything && !bytes.Equal(t.buffer[:n], zeros[:n]) {
 			err = errors.New("more data follows the archive's end, and would be lost: join archives with `tar --concatenate`")
@@ -152,7 +156,7 @@ func (t *Tree) addEntry(name string, h *tar.Header, content io.Reader) error {
 	kind, known := kinds[h.Typeflag]
 	switch {
 	case h.Typeflag == tar.TypeXGlobalHeader || h.Typeflag == volumeLabel:
-		return nil
+		return t.tally.add(false, 0)
 	case h.Typeflag == tar.TypeLink:
 		target, err := inRoot(h.Linkname)
 		if err != nil {
@@ -171,7 +175,7 @@ func (t *Tree) addEntry(name string, h *tar.Header, content io.Reader) error {
 	t.addRecords(f, name, h.PAXRecords)
 	switch kind {
 	case unix.S_IFLNK:
-		f.Mode, f.Target = kind|0o777, h.Linkname
+		f.Mode, f.Target = kind|0o777, strings.Clone(h.Linkname)
 	case unix.S_IFREG:
 		f.Size = h.Size
 		if err := t.store(f, content); err != nil {

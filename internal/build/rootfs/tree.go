@@ -21,13 +21,6 @@ import (
 	"github.com/twinboot/twinboot/internal/format/fstree"
 )
 
-// The limits of a tree, beside that on its size.
-const (
-	mostEntries = 2_000_000
-	longestName = 255
-	longestPath = unix.PathMax - 1
-)
-
 // Tree is the files of a root. Their content waits in a file.
 type Tree struct {
 	root    *ext4.File
@@ -35,7 +28,8 @@ type Tree struct {
 	spool   *os.File
 	buffer  []byte
 	// spooled counts the bytes in the spool, and declared those that files claim to have, holes included.
-	spooled, declared, entries int64
+	spooled, declared int64
+	tally             tally
 	// acls has those that came as text, whose names only the whole tree can resolve.
 	acls   map[*ext4.File]map[string]string
 	warned map[string]bool
@@ -103,8 +97,10 @@ func (t *Tree) folder(name string) (*ext4.File, error) {
 	f := t.root
 	for part := range strings.FieldsFuncSeq(resolved, func(r rune) bool { return r == '/' }) {
 		if f.Children[part] == nil {
+			if err := t.tally.add(true, len(resolved)); err != nil {
+				return nil, err
+			}
 			f.Children[part] = newFolder()
-			t.entries++
 		}
 		f = f.Children[part]
 		if !f.Is(unix.S_IFDIR) {
@@ -125,9 +121,14 @@ func (t *Tree) lstat(name string) *ext4.File {
 
 // put replaces what is at a path. A folder that replaces a folder keeps what is in that.
 func (t *Tree) put(name string, f *ext4.File) error {
-	t.entries++
-	if t.entries > mostEntries {
-		return fmt.Errorf("it has more than %d entries, which is the limit", mostEntries)
+	textSize := len(name) + len(f.Target)
+	for _, values := range []map[string]string{f.Attributes, t.acls[f]} {
+		for key, value := range values {
+			textSize += len(key) + len(value)
+		}
+	}
+	if err := t.tally.add(f.Is(unix.S_IFDIR), textSize); err != nil {
+		return err
 	}
 	parent, err := t.folder(path.Dir(name))
 	if err != nil {
@@ -200,7 +201,8 @@ func (t *Tree) setAttribute(f *ext4.File, path, name, value string) {
 	if f.Attributes == nil {
 		f.Attributes = map[string]string{}
 	}
-	f.Attributes[name] = value
+	// The copies let go of the archive's whole header.
+	f.Attributes[strings.Clone(name)] = strings.Clone(value)
 }
 
 func (t *Tree) finish() error {

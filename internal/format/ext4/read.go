@@ -54,20 +54,32 @@ func (e reader) node(number uint64) fstree.Node {
 	kind, flags := le.Uint16(inode)&unix.S_IFMT, fstree.U32(inode, atInodeFlags)
 	size, blocks := fstree.U32(inode, atSize)|fstree.U32(inode, atSizeHigh)<<32, inode[atMap:][:mapSize]
 
+	var pieces func(visit func(offset int64, data []byte))
+	if flags&usesExtents != 0 && flags&isInline == 0 && (kind != unix.S_IFLNK || size >= int64(len(blocks))) {
+		pieces = func(visit func(offset int64, data []byte)) {
+			budget := 1 << 16
+			e.walkExtents(blocks, &budget, func(x extent) {
+				offset := x.logical * e.blockSize
+				e.ReadPieces(x.start*e.blockSize, min(x.count*e.blockSize, size-offset), offset, visit)
+			}, func(int64) {})
+		}
+	}
+	owner := func() fstree.Owner {
+		return fstree.Owner{
+			UID: fstree.U16(inode, atUID) | fstree.U16(inode, atUIDHigh)<<16,
+			GID: fstree.U16(inode, atGID) | fstree.U16(inode, atGIDHigh)<<16, Permissions: fstree.U16(inode, 0) & 0o7777,
+		}
+	}
 	content := func() []byte {
+		if pieces != nil {
+			return fstree.Join(size, pieces)
+		}
 		data := fstree.Allocate(size)
 		switch {
 		case flags&isInline != 0:
 			copy(data, slices.Concat(blocks, inlineRest(inode)))
 		case kind == unix.S_IFLNK && size < int64(len(blocks)):
 			copy(data, blocks)
-		case flags&usesExtents != 0:
-			budget := 1 << 16
-			e.walkExtents(blocks, &budget, func(x extent) {
-				if length := min(x.count*e.blockSize, size-x.logical*e.blockSize); length > 0 {
-					copy(data[x.logical*e.blockSize:], e.Read(x.start*e.blockSize, length))
-				}
-			}, func(int64) {})
 		default:
 			rest := data
 			for i := range 15 {
@@ -76,7 +88,7 @@ func (e reader) node(number uint64) fstree.Node {
 		}
 		return data
 	}
-	return fstree.Node{Kind: kind, Size: size, Content: content, Entries: func() map[string]uint64 {
+	return fstree.Node{Kind: kind, Size: size, Owner: owner, Content: content, Pieces: pieces, Entries: func() map[string]uint64 {
 		data := content()
 		if flags&isInline != 0 {
 			data = data[4:] // The parent's number.

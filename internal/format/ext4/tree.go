@@ -43,9 +43,10 @@ type node struct {
 	path          string
 	number, links int64
 	parent        *node
-	// pieces are in inline, if that is set: the blocks of a directory or a long link.
+	// pieces are what inline returns, if that is set: the blocks of a directory or a long link.
+	// Keeping those would cost 4 KiB for each.
 	pieces []Piece
-	inline []byte
+	inline func() []byte
 	// inInode and inBlock are the encoded attributes.
 	inInode, inBlock []byte
 	// blocks has the place of each block of the pieces. extra has those of the attributes and the extent tree.
@@ -65,7 +66,7 @@ func (n *node) eachBlock(visit func(index int, logical int64)) {
 // read passes the blocks on in order, a good many at a time.
 func (n *node) read(content io.ReaderAt, buffer []byte, visit func(index int, blocks []byte) error) error {
 	if n.inline != nil {
-		return visit(0, n.inline)
+		return visit(0, n.inline())
 	}
 	index := 0
 	for _, p := range n.pieces {
@@ -141,19 +142,22 @@ func (n *node) fillInline(byFile map[*File]*node) {
 		for _, name := range slices.Sorted(maps.Keys(n.Children)) {
 			entries = append(entries, entry{name, byFile[n.Children[name]].number, n.Children[name].Mode})
 		}
-		n.inline = directory(entries...)
+		n.inline = func() []byte { return directory(entries...) }
 	case n.Is(unix.S_IFLNK) && len(n.Target) >= mapSize:
-		n.inline = []byte(n.Target + strings.Repeat("\x00", blockSize-len(n.Target)))
+		n.inline = func() []byte { return []byte(n.Target + strings.Repeat("\x00", blockSize-len(n.Target))) }
 	default:
 		return
 	}
-	n.pieces = []Piece{{Count: int64(len(n.inline) / blockSize)}}
+	n.pieces = []Piece{{Count: int64(len(n.inline()) / blockSize)}}
 }
 
 // encodeInode fills in a blank one, but for the map of its blocks.
 func (n *node) encodeInode(inode []byte) {
 
-	size := int64(len(n.inline))
+	var size int64
+	if n.inline != nil {
+		size = n.pieces[0].Count * blockSize
+	}
 	switch n.Mode & unix.S_IFMT {
 	case unix.S_IFREG:
 		size = n.Size

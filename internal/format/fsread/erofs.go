@@ -26,23 +26,34 @@ func (e erofs) node(number uint64) fstree.Node {
 	offset := e.inodes + int64(number)*32
 	inode := e.Read(offset, 32)
 	size, tail := fstree.U32(inode, 8), offset+32
-	if extended := inode[0]&1 != 0; extended {
+	isExtended := inode[0]&1 != 0
+	if isExtended {
 		size, tail = fstree.U64(inode, 8), offset+64
+	}
+	owner := func() fstree.Owner {
+		o := fstree.Owner{UID: fstree.U16(inode, 24), GID: fstree.U16(inode, 26), Permissions: fstree.U16(inode, 4) & 0o7777}
+		if isExtended {
+			o.UID, o.GID = fstree.U32(inode, 24), fstree.U32(inode, 28)
+		}
+		return o
 	}
 	if attributes := fstree.U16(inode, 2); attributes > 0 {
 		tail += 8 + 4*attributes
 	}
-	content := func() []byte {
+	pieces := func(visit func(offset int64, data []byte)) {
 		layout, start := inode[0]>>1&7, fstree.U32(inode, 16)*e.blockSize
 		// Directories and links are never compressed. Files under a block are only on request.
 		fstree.Require(layout == layoutPlain || layout == layoutInline, "it is stored compressed or in chunks")
-		if layout == layoutPlain || size == 0 {
-			return e.Read(start, size)
+		whole := size
+		if layout == layoutInline && size > 0 {
+			whole = (size - 1) / e.blockSize * e.blockSize
 		}
-		whole := (size - 1) / e.blockSize * e.blockSize
-		return append(e.Read(start, whole), e.Read(tail, size-whole)...)
+		e.ReadPieces(start, whole, 0, visit)
+		e.ReadPieces(tail, size-whole, whole, visit)
 	}
-	return fstree.Node{Kind: le.Uint16(inode[4:]) & unix.S_IFMT, Size: size, Content: content, Entries: func() map[string]uint64 {
+	content := func() []byte { return fstree.Join(size, pieces) }
+	kind := le.Uint16(inode[4:]) & unix.S_IFMT
+	return fstree.Node{Kind: kind, Size: size, Owner: owner, Content: content, Pieces: pieces, Entries: func() map[string]uint64 {
 		const entrySize = 12
 		entries := map[string]uint64{}
 		for block := range slices.Chunk(content(), int(e.blockSize)) {

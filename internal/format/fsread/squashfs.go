@@ -86,9 +86,25 @@ func (s squashfs) metadata(block, skip int64) func(size int64) []byte {
 }
 
 func (s squashfs) node(ref uint64) fstree.Node {
-	const dir, file, link, longDir, longFile, longLink = 1, 2, 3, 8, 9, 10
 	next := s.metadata(fstree.U64(s.super, 64)+int64(ref>>16), int64(ref&0xffff))
-	switch fstree.U16(next(16), 0) {
+	header := next(16)
+	n := s.nodeOfType(fstree.U16(header, 0), next)
+	n.Owner = func() fstree.Owner {
+		return fstree.Owner{UID: s.id(fstree.U16(header, 4)), GID: s.id(fstree.U16(header, 6)), Permissions: fstree.U16(header, 2) & 0o7777}
+	}
+	return n
+}
+
+// id looks a user or a group up in the image's table of those.
+func (s squashfs) id(index int64) int64 {
+	const idsPerBlock = metadataBlockSize / 4
+	table := fstree.U64(s.Read(fstree.U64(s.super, 48)+index/idsPerBlock*8, 8), 0)
+	return fstree.U32(s.metadata(table, index%idsPerBlock*4)(4), 0)
+}
+
+func (s squashfs) nodeOfType(kind int64, next func(int64) []byte) fstree.Node {
+	const dir, file, link, longDir, longFile, longLink = 1, 2, 3, 8, 9, 10
+	switch kind {
 	case dir:
 		f := next(16)
 		return s.directory(fstree.U32(f, 0), fstree.U16(f, 10), fstree.U16(f, 8))
@@ -137,21 +153,19 @@ func (s squashfs) file(next func(int64) []byte, start, size, fragment, fragmentO
 		}
 		return data, end
 	}
-	return fstree.Node{Kind: unix.S_IFREG, Size: size, Content: func() []byte {
-		content := fstree.Allocate(size)
-		rest := content
-		for int64(len(rest)) >= blockSize || len(rest) > 0 && fragment == noFragment {
+	pieces := func(visit func(offset int64, data []byte)) {
+		offset := int64(0)
+		for ; size-offset >= blockSize || offset < size && fragment == noFragment; offset += blockSize {
 			var data []byte
 			data, start = dataBlock(start, fstree.U32(next(4), 0))
-			copy(rest, data)
-			rest = rest[min(int64(len(rest)), blockSize):]
+			visit(offset, data[:min(int64(len(data)), size-offset)])
 		}
-		if len(rest) > 0 {
+		if offset < size {
 			table := fstree.U64(s.Read(fstree.U64(s.super, 80)+fragment/fragmentsPerBlock*8, 8), 0)
 			entry := s.metadata(table, fragment%fragmentsPerBlock*16)(16)
 			data, _ := dataBlock(fstree.U64(entry, 0), fstree.U32(entry, 8))
-			copy(rest, data[fragmentOffset:])
+			visit(offset, data[fragmentOffset:][:size-offset])
 		}
-		return content
-	}}
+	}
+	return fstree.Node{Kind: unix.S_IFREG, Size: size, Pieces: pieces, Content: func() []byte { return fstree.Join(size, pieces) }}
 }

@@ -27,9 +27,23 @@ var le = binary.LittleEndian
 type Node struct {
 	Kind uint16
 	// Size is set for a regular file.
-	Size    int64
+	Size int64
+	// Owner has the permissions too. It may be nil.
+	Owner   func() Owner
 	Content func() []byte
+	// Pieces, if set, reads a regular file of any size. It leaves out holes.
+	Pieces  func(visit func(offset int64, data []byte))
 	Entries func() map[string]uint64
+}
+
+// Owner says who may use a node.
+type Owner struct{ UID, GID, Permissions int64 }
+
+// Join returns a file's content from its pieces.
+func Join(size int64, pieces func(visit func(offset int64, data []byte))) []byte {
+	content := Allocate(size)
+	pieces(func(offset int64, data []byte) { copy(content[offset:], data) })
+	return content
 }
 
 // FS is an open image.
@@ -155,6 +169,14 @@ func (s Source) Read(offset, size int64) []byte {
 		Check(fmt.Errorf("read at offset %d: %w", offset, err))
 	}
 	return data
+}
+
+// ReadPieces passes on a stretch of the image, which belongs at offset in a file.
+func (s Source) ReadPieces(start, size, offset int64, visit func(offset int64, data []byte)) {
+	const piece = 1 << 20
+	for done := int64(0); done < size; done += piece {
+		visit(offset+done, s.Read(start+done, min(piece, size-done)))
+	}
 }
 
 // U16 reads a little-endian number.

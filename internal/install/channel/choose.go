@@ -37,7 +37,7 @@ func (x Index) For(d Device) (take []Release, remark string) {
 				failed = append(failed, r)
 			case !isNew(r):
 			case failures >= MostFailures:
-				remark = cmp.Or(remark, fmt.Sprintf("version %s is not tried, because %d newer ones have failed", r.Version, failures))
+				remark = cmp.Or(remark, fmt.Sprintf("version %s is not tried, because %d newer ones have failed", r.Title(), failures))
 			default:
 				take = append(take, r)
 			}

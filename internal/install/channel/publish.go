@@ -55,8 +55,11 @@ func (x *Index) addIncrement(channel string, head *manifest.Head, file File) (*R
 	return r, nil
 }
 
-// ComponentsOf returns the version of each component of a bundle without a root image.
+// ComponentsOf returns the version of each component of a bundle without a root image, and nil for any other.
 func ComponentsOf(m *manifest.Manifest) map[string]string {
+	if slices.ContainsFunc(m.Payloads, func(p manifest.Payload) bool { return p.To == nil }) {
+		return nil
+	}
 	versions := map[string]string{}
 	for _, p := range m.Payloads {
 		versions[p.To.Component()] = p.To.Version

@@ -225,7 +225,7 @@ func (e *examination) checkData() string {
 // checkExt4 reports whether the partition is there.
 func (e *examination) checkExt4(ref config.Partition, repair string) bool {
 	if missing := e.missingRoom(ref); missing > 0 {
-		e.fault("use a larger card, or build the image with a smaller --data-size", "the card is too small for the image that was written to it: the data partition lacks %s", text.Size(missing))
+		e.fault("use a larger card, or build the image with a smaller data_size in [build], or --data-size", "the card is too small for the image that was written to it: the data partition lacks %s", text.Size(missing))
 		return false
 	}
 	part, release, err := e.OpenPartition(ref, os.O_RDONLY)

@@ -64,6 +64,8 @@ type Installed struct {
 	Tries   int          `json:"tries"`
 	// Components counts the files, single slots, handlers and applications that were updated.
 	Components int `json:"components,omitempty"`
+	// ComponentNames has those, like "app:web, file:/data/model.bin".
+	ComponentNames string `json:"component_names,omitempty"`
 	// Fetched counts the bytes taken from the source, Reused those of the image
 	// that came from a slot, and Written those that went to the slot.
 	Fetched int64 `json:"fetched"`

@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
+	"github.com/twinboot/twinboot/internal/install/channel"
 	"github.com/twinboot/twinboot/internal/install/device"
 
 	"github.com/twinboot/twinboot/images/bundle"
@@ -99,7 +101,8 @@ func (p *ownFormat) admitComponents() error {
 	case remark != "":
 		return device.Refusal(errors.New(remark))
 	}
-	return device.Refusal(fmt.Errorf("all of version %s %w: use --allow-downgrade to install it again", p.head.Version, exitcode.ErrInstalled))
+	release := channel.Release{Version: p.head.Version, Components: channel.ComponentsOf(&p.head.Manifest)}
+	return device.Refusal(fmt.Errorf("all of %s %w: use --allow-downgrade to install it again", release.Title(), exitcode.ErrInstalled))
 }
 
 // checkStored checks what can be read without being used up: all of a file, and of a stream the first index.
@@ -154,6 +157,7 @@ func (p *ownFormat) finish(ctx context.Context, result *Installed) (err error) {
 			if err = c.Install(ctx, writer); err == nil {
 				p.Env.Log(entry)
 				result.Components++
+				result.ComponentNames = strings.TrimPrefix(result.ComponentNames+", "+c.Name, ", ")
 			}
 		case p.ranges == nil:
 			err = c.Skip(ctx)

@@ -9,6 +9,7 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/install/appctl"
 	"github.com/twinboot/twinboot/internal/install/device"
+	"github.com/twinboot/twinboot/internal/state/audit"
 
 	"github.com/twinboot/twinboot/bootenv"
 )
@@ -131,9 +132,22 @@ func Components(d *device.Device) (list []ComponentStatus) {
 			// What runs may be older, and an application is never left half written.
 			if a, err := appctl.Describe(d, app); err == nil {
 				status.Version, status.Unfinished = a.Version, false
+			} else if wasErased(d, name) {
+				status.Version, status.Unfinished = "", false
 			}
 		}
 		list = append(list, status)
 	}
 	return list
+}
+
+// wasErased asks the log whether a reset has come after a component's last install, for a disk whose /data is not mounted.
+func wasErased(d *device.Device, component string) bool {
+	entries, _ := d.Env.ReadLog()
+	for _, e := range slices.Backward(entries) {
+		if e.Outcome == audit.Done && (e.Event == audit.Reset || e.Event == audit.Install && e.Component == component) {
+			return e.Event == audit.Reset
+		}
+	}
+	return false
 }

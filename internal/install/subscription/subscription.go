@@ -5,7 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/url"
+	"slices"
+	"strings"
 
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/install/installer"
@@ -68,6 +71,13 @@ type Offer struct {
 	Version string `json:"version"`
 	Source  string `json:"source"`
 	Notes   string `json:"release_notes,omitempty"`
+	// ComponentNames is set for a release without a root image, like "app:web".
+	ComponentNames string `json:"component_names,omitempty"`
+}
+
+// NamesOf returns an Offer's ComponentNames.
+func NamesOf(components map[string]string) string {
+	return strings.Join(slices.Sorted(maps.Keys(components)), ", ")
 }
 
 // Check returns the newest release that the channel has for this device, or nil.
@@ -76,7 +86,8 @@ func Check(ctx context.Context, d *device.Device, s *Subscription) (*Offer, erro
 	if len(releases) == 0 {
 		return nil, err
 	}
-	return &Offer{releases[0].Version, fetch.Redact(d.Config.Channel.URL), releases[0].Notes}, nil
+	newest := releases[0]
+	return &Offer{newest.Version, fetch.Redact(d.Config.Channel.URL), newest.Notes, NamesOf(newest.Components)}, nil
 }
 
 // Install installs the newest release that the device accepts, in the
@@ -103,7 +114,7 @@ func Install(ctx context.Context, d *device.Device, s *Subscription, options ins
 			}
 			address, err := index.Parse(file.URL)
 			if err != nil {
-				return nil, fmt.Errorf("the index has a malformed URL for version %s", release.Version)
+				return nil, fmt.Errorf("the index has a malformed URL for version %s", release.Title())
 			}
 			options.BundleHash, options.Unattended = file.BundleHash, true
 			installed, err := installWithQuery(ctx, d, index, address, options)
@@ -120,7 +131,7 @@ func Install(ctx context.Context, d *device.Device, s *Subscription, options ins
 				// A fault of the network is no reason to try a dearer way.
 				return nil, err
 			case firstErr == nil:
-				firstErr = fmt.Errorf("version %s: %s: %w", release.Version, fetch.Redact(address.String()), err)
+				firstErr = fmt.Errorf("version %s: %s: %w", release.Title(), fetch.Redact(address.String()), err)
 			}
 		}
 	}
