@@ -19,6 +19,7 @@ FUZZTIME   ?= 1m
 
 LINT_VERSION := v2.15.0
 LINT         := build/tools/golangci-lint-$(LINT_VERSION)
+SBOM_TOOL    := github.com/CycloneDX/cyclonedx-gomod/cmd/cyclonedx-gomod@v1.10.0
 APIDIFF      := golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 
 export CGO_ENABLED := 0
@@ -61,6 +62,7 @@ install: build bin/pack
 
 dist: build bin/pack
 	rm -rf dist
+	GOBIN="$(CURDIR)/build/tools" $(GO) install $(SBOM_TOOL)
 	bin/pack -dist dist -maintainer "$(MAINTAINER)" $(ARCHES)
 
 bin/demo: | build/tools/go
@@ -88,7 +90,7 @@ test: deps
 
 lint: deps $(LINT)
 	$(LINT) run ./...
-	shellcheck scripts/*.sh packaging/*/*.sh tests/bench/*.sh .ci/run
+	shellcheck scripts/*.sh $$(find packaging -name '*.sh') tests/bench/*.sh .ci/run
 	for arch in $(ARCHES); do GOARCH=$$arch $(GO) build ./... || exit; done
 
 test-unit: deps-unit | build/tools/go

@@ -47,3 +47,20 @@ twinctl --disk disk.img status | grep 'B: *empty'`
 		testkit.Run(t, "sh", "-ec", script, t.TempDir(), rig.Bin(), filepath.Join(rig.Released(t, commit), "bin/twinboot"))
 	}
 }
+
+func TestReleasedTwinctlInstallsWhatAProjectBuilds(t *testing.T) {
+	const script = `cd "$0"; PATH=$1:$PATH; export TWINBOOT_PROGRAMS=$PWD
+mkdir -p arm64 root/etc root/sbin
+touch arm64/init arm64/twinctl root/sbin/init root/etc/inittab
+printf '%56sARM\144%64s' >kernel
+twinboot keygen --out release
+printf 'compatible = "acme"\nkeys = ["release.pub"]\n' >device.toml
+cat device.toml - >twinboot.toml <<END
+build = {kernel_image = "kernel", confirm = "boot", slot_size = "4M", data_size = "8M", sbom = "device.toml"}
+END
+for version in 1 2; do twinboot build --quick --version $version root; done
+for bundle in 2.twb 1-to-2.twb; do "$2" --config device.toml --disk out/1.img install out/$bundle; done`
+	for _, commit := range rig.Releases() {
+		testkit.Run(t, "sh", "-ec", script, t.TempDir(), rig.Bin(), filepath.Join(rig.Released(t, commit), "bin/twinctl"))
+	}
+}

@@ -30,7 +30,12 @@ var initPackages = map[string]string{
 // ordinaryDebian is a root as it is installed: it has host keys, and with systemd an empty machine id.
 func ordinaryDebian(t *testing.T, suite, initSystem string) string {
 	packages := initPackages[initSystem] + ",openssh-server,udev,tiny-initramfs,linux-image-cloud-amd64"
-	return filepath.Join(rig.Bootstrap(t, suite, "ordinary-"+initSystem, packages), "root.tar")
+	root := filepath.Join(rig.Bootstrap(t, suite, "ordinary-"+initSystem, packages), "root.tar")
+	if initSystem == "runit" {
+		// Installed together with runit, sshd is not enabled. This has its SysV script start it.
+		return changedRoot(t, root, rootChanges{append: map[string]string{"/etc/runit/override-sysv.d/ssh.sysv": ""}})
+	}
+	return root
 }
 
 // oldLayout is the mount table of a disk that the root was once made for, with a second disk that may be absent.

@@ -50,8 +50,8 @@ func TestPackages(t *testing.T) {
 func checkPackages(t *testing.T, arch, dist, made, installed string) {
 	untarred, device := t.TempDir(), t.TempDir()
 	rig.Host(t, "tar", "-C", untarred, "--strip-components=1", "-xf", filepath.Join(dist, "twinboot-1.2.3-"+runtime.GOARCH+".tar.gz"))
-	rig.Host(t, "diff", "-r", made, untarred)
-	rig.Host(t, "diff", "-r", "-x", "copyright", made, installed)
+	rig.Host(t, "diff", "-r", "-x", "sbom", made, untarred)
+	rig.Host(t, "diff", "-r", "-x", "copyright", untarred, installed)
 	rig.Host(t, "dpkg-deb", "-x", filepath.Join(dist, "twinboot-device_1.2.3_"+arch+".deb"), device)
 	for command, want := range map[string]string{
 		"$0/bin/twinboot --version": "twinboot version v1.2.3",
@@ -60,6 +60,8 @@ func checkPackages(t *testing.T, arch, dist, made, installed string) {
 		"zcat $1/share/man/man1/twinctl-app-rollback.1.gz":                                                     "twinctl app rollback",
 		"cat $1/lib/systemd/system/*.service":                                                                  "twinctl mark-good",
 		"cat $1/share/doc/twinboot-device/THIRD-PARTY":                                                         "filippo.io/age",
+		"cat $1/share/doc/twinboot-device/sbom/twinctl.cdx.json":                                               "pkg:golang/filippo.io/age@",
+		"cat $0/share/doc/twinboot/sbom/" + arch + "/init.cdx.json":                                            "pkg:golang/github.com/u-root/u-root@",
 		"cat $0/share/doc/twinboot/copyright":                                                                  "BSD 3-Clause",
 
 		". $0/share/bash-completion/completions/twinctl; complete -p twinctl": "__start_twinctl",

@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"path"
 	"runtime"
 	"syscall"
 )
@@ -43,12 +44,23 @@ func run(prefix, dist, maintainer string, arches []string) error {
 		return nil
 	}
 	parcels := []parcel{{name: "twinboot", arch: runtime.GOARCH, control: hostControl, files: host}}
+	programs := map[string]string{"twinboot": "bin/twinboot", "twinctl": "bin/twinctl"}
 	for _, arch := range arches {
 		files, err := deviceTree(arch, notices)
 		if err != nil {
 			return err
 		}
-		parcels = append(parcels, parcel{name: "twinboot-device", arch: arch, control: deviceControl, files: files})
+		device := parcel{name: "twinboot-device", arch: arch, control: deviceControl, files: files}
+		if err := device.addSBOMs(map[string]string{"twinctl": path.Join("bin", arch, "twinctl")}); err != nil {
+			return err
+		}
+		parcels = append(parcels, device)
+		for _, name := range []string{"init", "twinctl", "visitor"} {
+			programs[path.Join(arch, name)] = path.Join("bin", arch, name)
+		}
+	}
+	if err := parcels[0].addSBOMs(programs); err != nil {
+		return err
 	}
 	return writeParcels(dist, maintainer, parcels)
 }
