@@ -56,7 +56,7 @@ printf '%56sARM\144%64s' >kernel
 twinboot keygen --out release
 printf 'compatible = "acme"\nkeys = ["release.pub"]\n' >device.toml
 cat device.toml - >twinboot.toml <<END
-build = {kernel_image = "kernel", confirm = "boot", slot_size = "4M", data_size = "8M", sbom = "device.toml"}
+build = {arch = "arm64", kernel_image = "kernel", confirm = "boot", slot_size = "4M", data_size = "8M", sbom = "device.toml"}
 END
 for version in 1 2; do twinboot build --quick --version $version root; done
 for bundle in 2.twb 1-to-2.twb; do "$2" --config device.toml --disk out/1.img install out/$bundle; done`
