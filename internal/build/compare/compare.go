@@ -53,7 +53,7 @@ type Package struct {
 type Root struct {
 	Image io.ReaderAt
 	// PackageList is the build system's, or nil. It stands in for a database of packages in the image.
-	PackageList []byte
+	PackageList map[string]string
 }
 
 // Roots compares two roots. fetches tells what each stretch of the next root's image costs.

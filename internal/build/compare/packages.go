@@ -1,13 +1,10 @@
 package compare
 
 import (
-	"encoding/csv"
 	"path"
 	"strings"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/twinboot/twinboot/internal/base/text"
 )
 
 // packages is what a root has installed.
@@ -19,7 +16,7 @@ type packages struct {
 	owners map[string]string
 }
 
-func readPackages(t *tree, list []byte) packages {
+func readPackages(t *tree, list map[string]string) packages {
 	p := packages{versions: map[string]string{}, owners: map[string]string{}}
 	for _, database := range [][2]string{
 		{"dpkg", "/var/lib/dpkg/status"}, {"opkg", "/var/lib/opkg/status"}, {"opkg", "/usr/lib/opkg/status"},
@@ -36,8 +33,8 @@ func readPackages(t *tree, list []byte) packages {
 			return p
 		}
 	}
-	if p.versions = parseList(list); len(p.versions) > 0 {
-		p.source = "list"
+	if list != nil {
+		p.source, p.versions = "list", list
 	}
 	return p
 }
@@ -88,34 +85,4 @@ func (p packages) readAPK(t *tree, installed string) {
 			p.own(t, name, path.Join(dir, value))
 		}
 	}
-}
-
-// parseList reads Buildroot's manifest.csv, or lines of NAME VERSION, of NAME ARCH VERSION as Yocto has them,
-// or of NAME - VERSION as OpenWrt has them.
-func parseList(list []byte) map[string]string {
-	content, _ := text.Decode(list)
-	versions := map[string]string{}
-	if strings.HasPrefix(strings.ToUpper(strings.TrimLeft(content, `"`)), "PACKAGE") && strings.Contains(content, ",") {
-		reader := csv.NewReader(strings.NewReader(content))
-		reader.FieldsPerRecord, reader.LazyQuotes = -1, true
-		rows, _ := reader.ReadAll()
-		for _, row := range rows[min(1, len(rows)):] {
-			if len(row) > 1 && row[0] != "" {
-				versions[row[0]] = row[1]
-			}
-		}
-		if len(versions) > 0 {
-			return versions
-		}
-	}
-	for line := range strings.Lines(content) {
-		switch fields := strings.Fields(line); {
-		case len(fields) == 0 || fields[0][0] == '#':
-		case len(fields) == 1:
-			versions[fields[0]] = ""
-		default:
-			versions[fields[0]] = fields[len(fields)-1]
-		}
-	}
-	return versions
 }

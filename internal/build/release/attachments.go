@@ -14,6 +14,7 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
+	"github.com/twinboot/twinboot/internal/build/compare"
 )
 
 // What an attachment's name starts with.
@@ -71,6 +72,12 @@ func (j *job) attach(bundle string) (attachments []manifest.Attachment, _ error)
 		})
 		if err = errors.Join(err, source.Close()); err != nil {
 			return nil, err
+		}
+		// The copy is read, since the source may be a pipe.
+		if given[0] == PackageListName {
+			if _, err := compare.ReadList(AttachmentPath(bundle, a)); err != nil {
+				return nil, errors.New(strings.Replace(err.Error(), AttachmentPath(bundle, a), given[1], 1))
+			}
 		}
 		attachments = append(attachments, a)
 	}

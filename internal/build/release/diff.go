@@ -11,7 +11,6 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/build/compare"
 	"github.com/twinboot/twinboot/internal/build/release/option"
-	"github.com/twinboot/twinboot/internal/format/decompress"
 )
 
 // Difference is what `twinboot diff --json` prints, so fields are only ever added.
@@ -93,11 +92,8 @@ func (j *job) rootOf(s side) compare.Root {
 		}
 		file, err := OpenAttachment(s.name, a)
 		if err == nil {
-			root.PackageList, err = io.ReadAll(io.LimitReader(file, decompress.MaxSize))
 			_ = file.Close()
-		}
-		if err == nil {
-			root.PackageList, _, err = decompress.All(root.PackageList)
+			root.PackageList, err = compare.ReadList(file.Name())
 		}
 		if err != nil {
 			j.warn(fmt.Sprintf("the package list of %s cannot be used: %v", s.Version, err))
