@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -56,9 +57,10 @@ func (f projectFlags) runOnProject(do func(context.Context, release.Console, *pr
 		if err != nil {
 			return err
 		}
-		projectOut := p.Out
+		// Naming one release must not hide the project's server, whose releases would then drop out of the index.
+		out, previous := cmp.Or(given.Out, p.Out), slices.Concat(p.Previous, given.Previous)
 		f.applyTo(&p.Set)
-		p.Out = cmp.Or(p.Out, projectOut)
+		p.Out, p.Previous = out, slices.Compact(previous)
 		// In the project's file these count from that file, and as flags from the working directory.
 		for flag, name := range map[string]*string{given.Kernel: &p.Kernel, given.DeviceTree: &p.DeviceTree} {
 			if _, err := os.Stat(flag); err == nil {

@@ -33,7 +33,7 @@ func promoteCommand() *cobra.Command {
 	flags := addProjectOptions(cmd, signingHelp, builtHelp, help{
 		"notes":   offerHelp["notes"],
 		"channel": "`NAME` of the channel (default: the one that devices poll)",
-		"rollout": "`PERCENT` of the channel's devices that take it (default: as it is, or 100 on a further channel)",
+		"rollout": "`PERCENT` of the channel's devices that take it (default: as it is there, or else the project's, or 100)",
 		"out":     "`DIR` that has the release, if it has not been published (default: the project's)",
 	})
 	cli.Required(cmd, "version")
@@ -41,14 +41,7 @@ func promoteCommand() *cobra.Command {
 		if !cmd.Flag("channel").Changed {
 			p.Channel = p.Config.Channel.Name
 		}
-		// The keys are for a build. Here they would undo what an earlier promotion has set.
-		if !cmd.Flag("notes").Changed {
-			p.Notes = nil
-		}
-		if !cmd.Flag("rollout").Changed {
-			p.Rollout = nil
-		}
-		return release.Promote(ctx, console, p)
+		return release.Promote(ctx, console, p, cmd.Flag("rollout").Changed, cmd.Flag("notes").Changed)
 	})
 	return cmd
 }

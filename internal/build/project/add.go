@@ -55,6 +55,9 @@ func (p *Project) Outfit(tree *rootfs.Tree, twinctl, initramfs string) error {
 		}
 	}
 	o.addConfiguration()
+	if p.Dev {
+		o.write(developmentMark, 0o644, nil)
+	}
 	o.addStartUp()
 	o.addHostKeyMaker()
 	o.guardFirstBoot()

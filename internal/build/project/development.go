@@ -12,6 +12,9 @@ import (
 // developmentKey names the pair of files, beside the project's, with which development builds are signed.
 const developmentKey = "twinboot-dev"
 
+// developmentMark is in each root that a development build has made.
+const developmentMark = "/etc/twinboot/development"
+
 // DevelopmentKey returns the path of that pair, without .key or .pub.
 func (p *Project) DevelopmentKey() string { return beside(p.ConfigFile, developmentKey) }
 
@@ -28,6 +31,17 @@ func (p *Project) Develop() error {
 	p.SecureBootCert, p.SecureBootKey, p.SecureBootSigner = "", "", ""
 	p.Config.Keys, p.Config.HawkBit = ring, config.HawkBit{}
 	p.Config.Channel.URL, p.Config.Channel.ReportURL = "", ""
+	h := &p.Config.HTTP
+	h.BasicAuth, h.BasicAuthFile, h.HeadersFile, h.ClientCert, h.ClientKey, h.Headers, h.Cookies = "", "", "", "", "", nil, nil
+	return nil
+}
+
+// CheckOrigin keeps the root of a development build, with its key, out of a release for shipped devices.
+func (p *Project) CheckOrigin(root config.Files) error {
+	if _, err := root.ReadFile(developmentMark); err == nil && !p.Dev {
+		return fmt.Errorf("the root has %s, so it is from a development build: give the root that your build system made",
+			developmentMark)
+	}
 	return nil
 }
 

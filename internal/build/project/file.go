@@ -155,6 +155,20 @@ func (f *file) sets(variant, key string) bool {
 	return t.has(parts[len(parts)-1])
 }
 
+// ambiguity returns a key by which a variant is for other hardware, unless it names its own devices too.
+func (f *file) ambiguity(variant string) string {
+	sets := func(key string) bool { return variant != "" && f.sets(variant, key) }
+	hardware := []string{
+		"storage", "kernel", "loader", "verity", "partitions", "slots", "contract",
+		"build.arch", "build.board", "build.dtb", "build.loaders", "build.kernel_image", "build.cmdline", "build.slot_size",
+	}
+	i := slices.IndexFunc(hardware, sets)
+	if i < 0 || slices.ContainsFunc([]string{"compatible", "channel.name", "build.publish"}, sets) {
+		return ""
+	}
+	return hardware[i]
+}
+
 func (f *file) lineOf(variant, key string) int {
 	if variant != "" && f.sets(variant, key) {
 		key = "variant." + variant + "." + key

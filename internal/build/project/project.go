@@ -47,6 +47,10 @@ type Project struct {
 	IsAltered bool
 	// AllKeys has the keys that the devices of any variant trust.
 	AllKeys keys.Set
+	// KeyFiles names the private keys that the file does, whatever signs this build.
+	KeyFiles []string
+	// ambiguity is the key by which a variant is for other hardware, if nothing tells its devices from the common ones.
+	ambiguity string
 	// Say is told what has been found or added.
 	Say func(format string, args ...any)
 	// Warn is told what may be wrong.
@@ -92,12 +96,22 @@ func Load(path, variant string) (*Project, error) {
 	}
 	p.MapPaths(func(name string) string { return beside(path, name) })
 	p.ConfigFile, p.Variant, p.Compatible = path, variant, p.Config.Compatible
+	p.KeyFiles, p.ambiguity = append([]string{p.Key, p.SecureBootKey, p.StruxKey}, p.AlsoSign...), f.ambiguity(variant)
 	p.Channel = cmp.Or(p.Channel, p.Config.Channel.Name)
 	if err := p.refuseDevelopmentKey(); err != nil {
 		return nil, err
 	}
 	p.Family, err = board.Load(p.Board)
 	return p, err
+}
+
+// CheckAudience refuses to publish a variant's release to devices of another kind.
+func (p *Project) CheckAudience() error {
+	if p.ambiguity == "" {
+		return nil
+	}
+	return fmt.Errorf("the variant %s has its own %s, and would be offered to every %s: give it a compatible in %s",
+		p.Variant, p.ambiguity, p.Compatible, p.ConfigFile)
 }
 
 // check returns the key that is wrong, with the mistake.

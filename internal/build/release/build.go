@@ -29,9 +29,9 @@ type builder struct {
 	// isSignedElsewhere is true if no device trusts the key that signs here.
 	isSignedElsewhere bool
 
-	// listed has the entries of every index that was found, and servers the channels that are at a URL.
+	// listed has the entries of every index that was found, and sources the channels that Previous names.
 	listed  []channel.Release
-	servers []*server
+	sources []source
 	// past has all known releases, named those that the user has picked, and line those that this one follows.
 	past, named, line history
 	// previous is the release whose blocks are kept, if it has a path. bases get a delta.
@@ -50,7 +50,7 @@ type builder struct {
 
 func newBuilder(ctx context.Context, console Console, p *project.Project) *builder {
 	b := &builder{job: newJob(ctx, console, &p.Set), project: p, device: &p.Config}
-	p.Say, p.Warn = console.Say, b.warn
+	p.Say, p.Warn, b.otherKeys = console.Say, b.warn, p.KeyFiles
 	return b
 }
 
@@ -64,7 +64,7 @@ func Build(ctx context.Context, console Console, p *project.Project) error {
 	case b.Root == "":
 		return b.untilCancelled(
 			b.checkOptions, b.loadKeys, b.loadEncryption, b.enterOut,
-			b.addPayloads, b.findHistory, b.checkVersionIsNew, b.tellOfNewHistory, b.packBundle, b.release,
+			b.addPayloads, b.findHistory, b.checkVersionIsNew, b.packBundle, b.release,
 		)
 	case isBundleFile(b.Root):
 		return b.untilCancelled(
@@ -74,7 +74,7 @@ func Build(ctx context.Context, console Console, p *project.Project) error {
 	}
 	return b.untilCancelled(
 		b.checkOptions, b.loadKeys, b.loadEncryption, b.enterOut, b.useCarriedIdentity,
-		b.findHistory, b.checkVersionIsNew, b.readHeads, b.choosePredecessors, b.tellOfNewHistory, b.fetchPredecessors,
+		b.findHistory, b.checkVersionIsNew, b.readHeads, b.choosePredecessors, b.fetchPredecessors,
 		b.readRoot, b.makeInitramfs, b.makeRootImage, b.makeBootImage, b.addPayloads, b.inspectContent,
 		b.packBundle, b.packForStrux, b.makeDisk, b.makeDeltas, b.test, b.release,
 	)
@@ -115,8 +115,10 @@ func (b *builder) checkOptions() error {
 			return err
 		}
 	}
-	_, err := b.newPublisher()
-	return err
+	if _, err := b.newPublisher(); err != nil || !b.publishes() {
+		return err
+	}
+	return b.project.CheckAudience()
 }
 
 // enterOut keeps other builds out of the output folder, so that of two with one version, one wins whole.

@@ -60,6 +60,9 @@ func (b *builder) readBundlesRoot() error {
 	case exists(disk) && !b.Replace:
 		return option.Errorf("%s is there already: to make it again, add %s", disk, option.Name("replace"))
 	}
+	if err := b.checkRecordedSlots(finished.BuiltFor); err != nil {
+		return err
+	}
 	images := &scratch{dir: b.tempDir, progress: b.rootProgress}
 	b.onClose(images.close)
 	image, err := images.unpack(b.ctx, finished, finished.parts(b.ctx)[manifest.RootName])
@@ -74,6 +77,9 @@ func (b *builder) readBundlesRoot() error {
 }
 
 func (b *builder) findBootFiles() error {
+	if err := b.project.CheckOrigin(b.files); err != nil {
+		return err
+	}
 	if err := b.project.Find(b.files, b.temp("found")); err != nil {
 		return err
 	}

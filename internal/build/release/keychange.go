@@ -75,10 +75,12 @@ func (b *builder) loadKeys() error {
 	b.trusted = b.device.Keys.With(trusted)
 	switch {
 	case b.signsFor(b.device.Keys.Set):
+	case b.Root == "" && b.publishes():
+		return fmt.Errorf("devices would not trust %s: sign with one of keys in %s", b.signerName(), b.ConfigFile)
 	case b.signsFor(b.project.AllKeys):
 		return fmt.Errorf("devices would not trust %s, and those of another variant would take this release: "+
 			"give this variant a key of its own in %s", b.signerName(), b.ConfigFile)
-	case b.publishes() || b.Test:
+	case b.publishes() || b.Test || !b.NoPublish && !b.SignsByFlags():
 		return option.Errorf("devices would not trust %s: sign with one of keys in %s, or to sign elsewhere, "+
 			"build with %s and without %s", b.signerName(), b.ConfigFile, option.Name("no-publish"), option.Name("test"))
 	default:

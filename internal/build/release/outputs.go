@@ -13,6 +13,7 @@ import (
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
 	"github.com/twinboot/twinboot/internal/build/signkey"
+	"github.com/twinboot/twinboot/internal/install/fetch"
 )
 
 var errNoDisk = errors.New("an adopted board keeps its own disk, so there is none to boot in QEMU: " +
@@ -102,6 +103,9 @@ func (b *builder) release() error {
 		paths = append(paths, b.temp(name))
 	}
 	err := b.changeIndex(func(p *publisher) error {
+		if err := p.checkReaders(); err != nil {
+			return err
+		}
 		// Another build may have been quicker.
 		if err := b.checkUnpublished(p.index.All()); err != nil {
 			return err
@@ -127,8 +131,17 @@ func (b *builder) changeIndex(edit func(*publisher) error, deliver func() error)
 	if err != nil {
 		return err
 	}
-	p.trusted, p.indexSigners, p.servers = b.trusted, b.indexSigners, b.servers
-	return p.change(func() error { return inOrder(p.checkReaders, func() error { return edit(p) }) }, deliver)
+	p.trusted, p.indexSigners, p.sources = b.trusted, b.indexSigners, b.sources
+	return p.change(func() error {
+		isNew := p.index.Serial == 0
+		err := edit(p)
+		if address := b.device.Channel.URL; isNew && address != "" {
+			p.note("%s starts a new history: if %s has releases, do not upload it before "+
+				"`twinboot promote --version %s --channel %s --previous URL` has added those",
+				p.store.indexPath(), fetch.Redact(address), b.Version, b.Channel)
+		}
+		return err
+	}, deliver)
 }
 
 // deltasIn returns the paths of the deltas to this version that a folder has.

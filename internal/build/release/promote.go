@@ -16,9 +16,15 @@ import (
 )
 
 // Promote offers a release on Channel, with the very files that it has on another, or in Out.
-func Promote(ctx context.Context, console Console, p *project.Project) error {
+// The project's Rollout and Notes are how a release starts out. Only if the user has given them do they change it later.
+func Promote(ctx context.Context, console Console, p *project.Project, isRolloutGiven, areNotesGiven bool) error {
 	b := newBuilder(ctx, console, p)
-	return b.changeRelease(b.promote)
+	return b.changeRelease(func(p *publisher) error {
+		if err := p.checkReaders(); err != nil {
+			return err
+		}
+		return b.promote(p, isRolloutGiven, areNotesGiven)
+	})
 }
 
 // Withdraw offers a release to no further device: on Channel, or for "" on any.
@@ -63,19 +69,25 @@ func hasComponent(r channel.Release, name string) bool {
 	return name == "" || name == manifest.RootName && len(r.Components) == 0
 }
 
-func (b *builder) promote(p *publisher) error {
+func (b *builder) promote(p *publisher, isRolloutGiven, areNotesGiven bool) error {
 	entries, err := b.entriesOf(&p.index)
 	if err != nil {
 		return err
 	}
 	if len(entries) == 0 {
-		return b.publishFromOut(p)
+		return b.publishFromOut(p, isRolloutGiven)
 	}
 	entry := *entries[0]
 	entry.Channel, entry.Rollout = b.Channel, 100
-	if !slices.ContainsFunc(entries, func(r *channel.Release) bool { return r.Rollout > 0 }) && b.Rollout == nil {
+	if !slices.ContainsFunc(entries, func(r *channel.Release) bool { return r.Rollout > 0 }) && !isRolloutGiven {
 		return option.Errorf("%s is offered to no device, and may have been withdrawn: to offer it, give %s",
 			entry.Title(), option.Name("rollout"))
+	}
+	if !isRolloutGiven && slices.ContainsFunc(entries, func(r *channel.Release) bool { return r.Channel == b.Channel }) {
+		b.Rollout = nil
+	}
+	if !areNotesGiven {
+		b.Notes = nil
 	}
 	listed := p.index.List(entry)
 	p.offer(listed)
@@ -90,7 +102,7 @@ func (b *builder) promote(p *publisher) error {
 }
 
 // publishFromOut is for a release that was built with NoPublish, or has been signed elsewhere.
-func (b *builder) publishFromOut(p *publisher) error {
+func (b *builder) publishFromOut(p *publisher, isRolloutGiven bool) error {
 	name := b.bundleName()
 	if b.Component != "" && b.Component != manifest.RootName {
 		_, short, _ := strings.Cut(b.Component, ":")
@@ -104,10 +116,21 @@ func (b *builder) publishFromOut(p *publisher) error {
 	if err != nil {
 		return err
 	}
-	if head := found[0].head; head.Compatible != b.Compatible {
+	head := found[0].head
+	isOvertaken := slices.ContainsFunc(p.index.Releases, func(r channel.Release) bool {
+		return head.Root() != nil && r.Compatible == b.Compatible && version.Compare(r.Version, b.Version) > 0
+	})
+	switch {
+	case head.Compatible != b.Compatible:
 		return fmt.Errorf("%s is for %q, and the project for %q", paths[0], head.Compatible, b.Compatible)
-	} else if head.Root() != nil {
+	case isOvertaken && !isRolloutGiven:
+		return option.Errorf("%s is older than a published release, and may have been withdrawn and pruned: "+
+			"to offer it, give %s", b.Version, option.Name("rollout"))
+	case head.Root() != nil:
 		paths = append(paths, b.deltasIn(b.Out)...)
+	}
+	if err := b.project.CheckAudience(); err != nil {
+		return err
 	}
 	return p.addAll(paths, 0)
 }
@@ -124,6 +147,10 @@ func (b *builder) withdraw(p *publisher) error {
 	}
 	if len(entries) == 0 {
 		return b.noSuchRelease("")
+	}
+	// Nothing may stand in the way of a withdrawal, which is also the cure for a channel that has been abandoned.
+	if err := p.checkReaders(); err != nil {
+		b.warnings = append(b.warnings, err)
 	}
 	for _, entry := range entries {
 		if b.Channel == "" || b.Channel == entry.Channel {

@@ -30,8 +30,8 @@ type publisher struct {
 	// trusted may have signed the bundles, and the index too, as may indexSigners.
 	trusted      keys.Ring
 	indexSigners keys.Set
-	// servers are the ones that the store is uploaded to. Their releases stay listed.
-	servers []*server
+	// sources are where the store is uploaded to. Their releases stay listed.
+	sources []source
 	index   channel.Index
 	// rollout is Rollout as a number, if that is set.
 	rollout int
@@ -123,8 +123,10 @@ func (p *publisher) open() (err error) {
 	} else if err != nil {
 		return err
 	}
-	for _, s := range p.servers {
-		p.index = p.index.Join(s.index)
+	for _, s := range p.sources {
+		if p.index, err = p.index.Join(s.index); err != nil {
+			return fmt.Errorf("%w: empty %s, and build under a new version", err, p.store.dir)
+		}
 	}
 	p.onClose(func() {
 		for _, path := range p.fresh {
@@ -159,19 +161,19 @@ func (p *publisher) addAll(bundles []string, deltaCount int) error {
 	return nil
 }
 
-// head returns nil unless the store or one of its servers has the bundle.
-func (p *publisher) head(file channel.File) *manifest.Head {
-	head := p.store.head(file)
-	for i := 0; head == nil && i < len(p.servers); i++ {
-		head, _ = p.servers[i].head(p.ctx, file)
+// head returns nil unless the store or one of the sources has the bundle.
+func (p *publisher) head(file channel.File) (head *manifest.Head, err error) {
+	head = p.store.head(file)
+	for i := 0; head == nil && err == nil && i < len(p.sources); i++ {
+		head, err = p.sources[i].head(p.ctx, file)
 	}
-	return head
+	return head, err
 }
 
 // keysOf describes the keys that a release brings, or returns "" if it brings none.
 // A bundle that cannot be read, or is Strux's, counts as bringing keys of its own, so that it is never pruned.
 func (p *publisher) keysOf(release channel.Release) string {
-	switch head := p.head(release.File); {
+	switch head, _ := p.head(release.File); {
 	case head == nil:
 		return release.Version
 	case head.NamesKeys():
@@ -181,11 +183,18 @@ func (p *publisher) keysOf(release channel.Release) string {
 }
 
 // checkReaders fails if the devices that are up to date on some channel could not read the index that this job signs.
+// During a rollout, those run the newest release or the one before.
 func (p *publisher) checkReaders() error {
-	for _, release := range newestOnEachChannel(p.index, 1) {
-		if head := p.head(release.File); head != nil && head.NamesKeys() && !p.signsFor(head.Keys) {
-			return fmt.Errorf("devices of %s with %s on %s trust only %s, so they could no longer read %s: "+
-				"sign with that key too, or publish to another folder",
+	for _, release := range slices.Concat(newestOnEachChannel(p.index, 1), newestOnEachChannel(p.index, 100)) {
+		switch head, err := p.head(release.File); {
+		case err != nil:
+			return err
+		case head == nil && !p.signsFor(keys.Set{p.index.Signer}):
+			p.warn(fmt.Sprintf("the index gets another key, and the bundle of %s is not here to tell whether "+
+				"its devices trust that", release.Version))
+		case head != nil && head.NamesKeys() && !p.signsFor(head.Keys):
+			return fmt.Errorf("devices of %s with %s on %s trust only %s, so they could no longer read %s: sign with "+
+				"that key too, or publish to another folder, or if that channel is abandoned, withdraw its releases",
 				release.Compatible, release.Version, release.Channel, keys.Set(head.Keys), p.store.indexPath())
 		}
 	}

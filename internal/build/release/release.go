@@ -46,6 +46,8 @@ type job struct {
 	// locked has the folders that no other job may work in.
 	locked []string
 
+	// otherKeys has the files of private keys that this job may not use, and that no root may have either.
+	otherKeys  []string
 	signers    []crypto.Signer
 	recipients []age.Recipient
 	// warnings wait for the work to succeed, so that a failure is one line of error.

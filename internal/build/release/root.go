@@ -64,7 +64,7 @@ func (j *job) findSigningKey(root *rootfs.Root) string {
 	if root.Tree == nil {
 		return ""
 	}
-	for _, file := range slices.Concat(j.SigningKeys(), []string{j.SecureBootKey, j.StruxKey}) {
+	for _, file := range slices.Concat(j.SigningKeys(), []string{j.SecureBootKey}, j.otherKeys) {
 		key := peekSecret(file)
 		if len(key) == 0 {
 			continue

@@ -24,8 +24,22 @@ import (
 type server struct {
 	address  *url.URL
 	settings config.HTTP
-	// index is empty if the server has none yet.
+}
+
+// A source is a channel that has earlier releases: on a server if that is set, and else in a store.
+type source struct {
+	server *server
+	store  store
+	// index is empty if the channel has none yet.
 	index channel.Index
+}
+
+// head returns nil for a bundle that the channel lacks, or that is Strux's.
+func (s source) head(ctx context.Context, file channel.File) (*manifest.Head, error) {
+	if s.server == nil {
+		return s.store.head(file), nil
+	}
+	return s.server.head(ctx, file)
 }
 
 // hostSettings returns what a build host can use of the devices' [http]. Credentials go only to the devices' server.
@@ -45,15 +59,16 @@ func hostSettings(device *config.Config) config.HTTP {
 }
 
 // openServer reads the index at a URL, or in the folder that the URL names.
-func openServer(ctx context.Context, address string, device *config.Config, trusted keys.Set) (*server, error) {
+func openServer(ctx context.Context, address string, device *config.Config, trusted keys.Set) (*server, channel.Index, error) {
+	index := channel.Index{Format: 1}
 	parsed, err := url.Parse(address)
 	if err != nil {
-		return nil, errors.New("the channel's URL is malformed: percent-encode any special characters")
+		return nil, index, errors.New("the channel's URL is malformed: percent-encode any special characters")
 	}
 	if strings.HasSuffix(parsed.Path, "/") || parsed.Path == "" {
 		parsed = parsed.JoinPath("index.json")
 	}
-	s := &server{address: parsed, settings: hostSettings(device), index: channel.Index{Format: 1}}
+	s := &server{address: parsed, settings: hostSettings(device)}
 	var document fetch.Document
 	how, err := s.options(parsed)
 	if err == nil {
@@ -61,12 +76,12 @@ func openServer(ctx context.Context, address string, device *config.Config, trus
 	}
 	switch {
 	case fetch.IsMissing(err):
-		return s, nil
+		return s, index, nil
 	case err != nil:
-		return nil, fmt.Errorf("%s: %w", s, err)
+		return nil, index, fmt.Errorf("%s: %w", s, err)
 	}
-	s.index, err = parseSignedIndex(s.String(), document.Content, trusted)
-	return s, err
+	index, err = parseSignedIndex(s.String(), document.Content, trusted)
+	return s, index, err
 }
 
 func (s *server) String() string { return fetch.Redact(s.address.String()) }
@@ -124,6 +139,9 @@ func (s *server) head(ctx context.Context, file channel.File) (head *manifest.He
 		head, err = readHead(content, file)
 		return err
 	})
+	if fetch.IsMissing(err) || errors.Is(err, manifest.ErrNotBundle) {
+		return nil, nil
+	}
 	return head, err
 }
 

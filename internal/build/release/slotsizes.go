@@ -58,3 +58,16 @@ func (b *builder) checkFit(limits []manifest.SlotSize, name string, size int64) 
 	}
 	return nil
 }
+
+// checkRecordedSlots keeps the disk of a finished bundle from having smaller slots than later builds will count on.
+func (b *builder) checkRecordedSlots(record *manifest.BuiltFor) error {
+	for _, own := range b.slotSizes() {
+		if record != nil && slices.ContainsFunc(record.Slots, func(slot manifest.SlotSize) bool {
+			return slot.Name == own.Name && slot.Version == own.Version && slot.Size > own.Size
+		}) {
+			return fmt.Errorf("%s was built for a larger slot than the %s that %s gives %s: use the project as it was then",
+				b.Root, text.Size(own.Size), b.ConfigFile, own.Name)
+		}
+	}
+	return nil
+}

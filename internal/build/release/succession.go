@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/install/channel"
@@ -63,37 +62,42 @@ func (b *builder) findHistory() error {
 
 // readChannel adds the releases of a channel, in a folder or at a URL, to the history.
 func (b *builder) readChannel(name string) (err error) {
-	var index channel.Index
-	trusted := slices.Concat(b.trusted.Set, b.indexSigners)
-	locate := func(r *pastRelease) {
-		if r.head = (store{name}).head(r.file); r.head != nil {
-			r.path = store{name}.path(r.file)
-		}
-	}
+	trusted, from := slices.Concat(b.trusted.Set, b.indexSigners), source{store: store{name}}
 	if fetch.IsURL(name) {
-		var s *server
-		if s, err = openServer(b.ctx, name, b.device, trusted); err == nil {
-			index, b.servers = s.index, append(b.servers, s)
-		}
-		locate = func(r *pastRelease) { r.server = s }
+		from.server, from.index, err = openServer(b.ctx, name, b.device, trusted)
 	} else {
-		index, err = store{name}.readIndex(trusted)
+		from.index, err = from.store.readIndex(trusted)
 	}
-	if errors.Is(err, channel.ErrUnsigned) {
+	switch {
+	case errors.Is(err, channel.ErrUnsigned):
 		return option.Errorf("%w: list the key that signed it in %s, or its public key in %s",
 			err, option.Name("also-sign"), option.Name("trust"))
+	case err != nil:
+		return err
+	case from.server != nil && from.index.Serial == 0:
+		b.Say("there is no index at %s yet", from.server)
 	}
-	b.listed = append(b.listed, index.All()...)
-	b.past = b.past.with(indexHistory(index, b.Compatible, locate))
-	return err
+	if name != b.Publish {
+		b.sources = append(b.sources, from)
+	}
+	b.listed = append(b.listed, from.index.All()...)
+	b.past = b.past.with(indexHistory(from.index, b.Compatible, func(r *pastRelease) {
+		r.server = from.server
+		if r.server == nil {
+			r.head = from.store.head(r.file)
+		}
+		if r.head != nil {
+			r.path = from.store.path(r.file)
+		}
+	}))
+	return nil
 }
 
 // readHeads asks the servers for what the checks need to know of the releases that only they have.
 func (b *builder) readHeads() (err error) {
 	for i := range b.past {
 		if r := &b.past[i]; r.head == nil && r.server != nil {
-			r.head, err = r.server.head(b.ctx, r.file)
-			if err != nil && !fetch.IsMissing(err) && !errors.Is(err, manifest.ErrNotBundle) {
+			if r.head, err = r.server.head(b.ctx, r.file); err != nil {
 				return err
 			}
 		}
@@ -156,6 +160,9 @@ func (b *builder) choosePredecessors() error {
 
 // fetchPredecessors gets the bundles that the release is built upon, and does without those that cannot be read.
 func (b *builder) fetchPredecessors() error {
+	if len(b.past) == 0 && !b.Dev {
+		b.Say("found no earlier release, so this starts a new history")
+	}
 	if len(b.line) == 0 {
 		return nil
 	}
@@ -194,18 +201,5 @@ func (b *builder) whyUnusable(r pastRelease) error {
 		return option.Errorf("its bundle is encrypted: name a key that opens it with %s", option.Name("identity"))
 	}
 	old.close()
-	return nil
-}
-
-// tellOfNewHistory speaks up where a CI job may have lost the earlier releases.
-func (b *builder) tellOfNewHistory() error {
-	switch address := b.device.Channel.URL; {
-	case b.Dev || len(b.listed) > 0:
-	case b.publishes() && address != "" && len(b.servers) == 0:
-		b.Say("%s lists no release, so this starts a new history: if %s has releases, do not upload that folder "+
-			"before `twinboot promote --version %s --previous URL` has added them", b.Publish, fetch.Redact(address), b.Version)
-	case len(b.past) == 0:
-		b.Say("found no earlier release, so this starts a new history")
-	}
 	return nil
 }

@@ -90,15 +90,18 @@ func (x *Index) List(entry Release) *Release {
 func (x Index) All() []Release { return slices.Concat(x.Releases, x.Increments) }
 
 // Join returns an index with the entries of two. Where both have one, the later index wins.
-func (x Index) Join(other Index) Index {
+func (x Index) Join(other Index) (Index, error) {
 	if other.Serial > x.Serial {
 		x, other = other, x
 	}
 	x.Releases, x.Increments = slices.Clone(x.Releases), slices.Clone(x.Increments)
 	for _, entry := range other.All() {
+		if slices.ContainsFunc(x.Releases, func(r Release) bool { return r.IsSame(entry) && r.ImageHash != entry.ImageHash }) {
+			return x, fmt.Errorf("the two indexes have different images as version %s", entry.Version)
+		}
 		x.List(entry)
 	}
-	return x
+	return x, nil
 }
 
 // Title names a release for people: by its version, or an increment by its components, like "app:web 2.3".
