@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/build/uki"
 	"github.com/twinboot/twinboot/internal/format/program"
 	"github.com/twinboot/twinboot/internal/state/config"
@@ -112,8 +113,8 @@ func (s search) findKernel() (release string, _ error) {
 	case named != "":
 		s.Kernel = s.given("the kernel", named, "/boot")
 		if s.Kernel == "" {
-			return "", fmt.Errorf("kernel_image: there is no %s, neither beside %s nor in the root",
-				named, s.ConfigFile)
+			return "", option.Errorf("%s: there is no %s, neither beside %s nor in the root",
+				option.Name("kernel"), named, s.ConfigFile)
 		}
 	case len(releases) > 1:
 		return "", fmt.Errorf("the root has the kernels %s: "+
@@ -218,7 +219,7 @@ func (s search) findDeviceTree(release string) error {
 		s.DeviceTree = s.given("the device tree", name, "/boot", "/boot/dtb", "/boot/dtbs", "/boot/dtbs/"+release,
 			"/usr/lib/linux-image-"+release, path.Join(modules, release, "dtb"))
 		if s.DeviceTree == "" {
-			return fmt.Errorf("dtb: there is no %s, neither beside %s nor in the root", name, s.ConfigFile)
+			return option.Errorf("%s: there is no %s, neither beside %s nor in the root", option.Name("dtb"), name, s.ConfigFile)
 		}
 		return nil
 	}
