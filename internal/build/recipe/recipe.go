@@ -18,7 +18,7 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/base/tomlfile"
-	"github.com/twinboot/twinboot/internal/base/version"
+	"github.com/twinboot/twinboot/internal/build/spelling"
 	"github.com/twinboot/twinboot/internal/state/config"
 )
 
@@ -145,7 +145,7 @@ func (r *Recipe) readRelease() error {
 	}
 	r.Release.Version = cmp.Or(given.Version, string(r.doc.Version))
 	if err := r.Release.CheckRelease(); err != nil {
-		return r.at("version", fmt.Errorf("%w%s", err, version.Respell(r.Release.Version)))
+		return r.at("version", fmt.Errorf("%w%s", err, spelling.Respell(r.Release.Version)))
 	}
 	r.Release.Floor = cmp.Or(given.Floor, string(r.doc.Floor))
 	return r.at("floor", r.Release.CheckRelease())

@@ -12,11 +12,11 @@ import (
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
-	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/build/inspect"
 	"github.com/twinboot/twinboot/internal/build/recipe"
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/build/secrets"
+	"github.com/twinboot/twinboot/internal/build/spelling"
 	"github.com/twinboot/twinboot/internal/state/config"
 )
 
@@ -29,14 +29,14 @@ func (j *job) manifest() manifest.Manifest {
 func (j *job) checkRelease() error {
 	release := j.manifest()
 	if err := release.CheckRelease(); err != nil {
-		return option.Misusef("%w%s", err, version.Respell(j.Version))
+		return option.Misusef("%w%s", err, spelling.Respell(j.Version))
 	}
 	return nil
 }
 
 // doubtVersion warns of a version that may not sort as it is meant to.
 func (j *job) doubtVersion(release string) {
-	if doubt := version.Doubt(release); doubt != "" {
+	if doubt := spelling.Doubt(release); doubt != "" {
 		j.warn(doubt)
 	}
 }

@@ -1,9 +1,13 @@
-package version
+// Package spelling has advice for versions as build systems spell them. It is apart from package version,
+// so that init needs no regular expressions.
+package spelling
 
 import (
 	"fmt"
 	"regexp"
 	"strings"
+
+	"github.com/twinboot/twinboot/internal/base/version"
 )
 
 // spellings are what build systems emit, and what sorts as they mean it. A problem is given for those that are versions all the same.
@@ -44,7 +48,7 @@ func Doubt(s string) string {
 
 // Respell returns a hint for text that is no version, or "".
 func Respell(s string) string {
-	if better, _ := advise(s); better != "" && Check(s) != nil {
+	if better, _ := advise(s); better != "" && version.Check(s) != nil {
 		return ": write this one as " + better
 	}
 	return ""
