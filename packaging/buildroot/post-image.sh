@@ -88,10 +88,5 @@ elif is_open --dtb dtb; then
 	fi
 fi
 
-if sets '(report_)?url' https: && ! sets ca && ! tar -tf "$images/rootfs.tar" | grep -q 'etc/ssl/certs/.'; then
-	echo "warning: $project has an https server, and the root has no certificates, so devices cannot reach it:" \
-		"enable BR2_PACKAGE_CA_CERTIFICATES, or set http.ca" >&2
-fi
-
 exec twinboot build --project "$project" --version "$version" --no-publish --copy-to "$images/twinboot" "$@" \
 	"$images/rootfs.tar"

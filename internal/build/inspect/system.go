@@ -1,7 +1,11 @@
 package inspect
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/install/installer"
@@ -35,4 +39,28 @@ func LoaderDoubt(board config.Board, image *manifest.Contents) string {
 	}
 	return fmt.Sprintf(`with kernel = "loader" the bootloader must read the image, `+
 		`and few builds of %s read %s: use ext4, or a boot partition for each slot`, loader, image.Filesystem)
+}
+
+// certificateFiles and certificateDirs are where Go looks for the authorities that a system trusts.
+var (
+	certificateFiles = []string{
+		"/etc/ssl/ca-bundle.pem", "/etc/pki/tls/cacert.pem", "/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem", "/etc/ssl/cert.pem",
+	}
+	certificateDirs = []string{"/etc/ssl/certs", "/etc/pki/tls/certs"}
+)
+
+// Certificates warns of a root that could not verify its own update server. No test without a network shows that.
+func Certificates(root config.Files, conf config.Config) (warnings []string) {
+	usesTLS := slices.ContainsFunc([]string{conf.Channel.URL, conf.Channel.ReportURL, conf.HawkBit.URL}, func(address string) bool {
+		return strings.HasPrefix(strings.ToLower(address), "https:")
+	})
+	isThere := func(name string) bool {
+		_, err := root.ReadFile(name)
+		return !errors.Is(err, fs.ErrNotExist)
+	}
+	if !usesTLS || conf.HTTP.CA != "" || len(entries(root, certificateDirs...)) > 0 || slices.ContainsFunc(certificateFiles, isThere) {
+		return nil
+	}
+	return []string{"the root has no certificates, so devices cannot reach their https server, and get no update from it: " +
+		"install ca-certificates in the root, or set http.ca"}
 }

@@ -222,6 +222,8 @@ func (b *builder) inspectContent() error {
 			"take keys out of that file", config.Path)
 	}
 	b.warn(slices.DeleteFunc(findings.Warnings, func(warning string) bool { return warning == findings.Stranded })...)
+	layered, _ := config.Layer(b.files, config.Path, *b.device)
+	b.warn(inspect.Certificates(b.files, layered.Config)...)
 	b.content.Contents, b.content.Release.Keys = findings.Contents, findings.Keys
 	return b.checkForSecrets()
 }
