@@ -51,9 +51,6 @@ func buildCommand() *cobra.Command {
 		"no-publish": "leave the published folder as it is; the command promote can publish the release later",
 	})
 	cli.Required(cmd, "version")
-	for _, name := range []string{"key", "signer", "channel", "rollout", "previous"} {
-		cmd.MarkFlagsMutuallyExclusive("dev", name)
-	}
 	flags.runOnProject(func(ctx context.Context, console release.Console, p *project.Project, args []string) error {
 		p.Root = strings.Join(args, "")
 		for _, name := range []string{"channel", "rollout", "notes"} {

@@ -50,6 +50,11 @@ func (f projectFlags) runOnProject(do func(context.Context, release.Console, *pr
 		if err := cli.RefuseEmpty(f.cmd, "variant", "channel", "previous", "key", "signer"); err != nil {
 			return err
 		}
+		for _, name := range []string{"key", "signer", "channel", "rollout", "previous"} {
+			if given.Dev && f.cmd.Flag(name).Changed {
+				return cli.Usagef("a development build has its own key and history, and is never published: leave out --%s", name)
+			}
+		}
 		p, err := project.Load(*f.path, given.Variant)
 		if err == nil && given.Dev {
 			err = develop(f.cmd, p)

@@ -2,6 +2,7 @@ package twinboot
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -24,11 +25,18 @@ var builtHelp = help{
 	"previous":  "the channel's `URL`, if the published folder is not here or may be out of date",
 }
 
+func onlyFlags(_ *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("%q is no flag: name a release with --version", args[0])
+	}
+	return nil
+}
+
 func promoteCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "promote --version V [--channel NAME] [--rollout N]",
 		Short: "Offer a release on another channel or to more devices, byte for byte as it was built",
-		Args:  cobra.NoArgs,
+		Args:  onlyFlags,
 	}
 	flags := addProjectOptions(cmd, signingHelp, builtHelp, help{
 		"notes":   offerHelp["notes"],
@@ -50,7 +58,7 @@ func withdrawCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "withdraw --version V [--channel NAME]",
 		Short: "Stop offering a release to devices that have not taken it",
-		Args:  cobra.NoArgs,
+		Args:  onlyFlags,
 	}
 	flags := addProjectOptions(cmd, signingHelp, builtHelp, help{"channel": "`NAME` of the channel (default: all)"})
 	cli.Required(cmd, "version")

@@ -100,14 +100,16 @@ func explainUnknown(message string) error {
 	if len(parts) > 2 && strings.EqualFold(parts[0], "variant") {
 		top, parts = "variant."+parts[1], parts[2:]
 	}
-	isInBuild := len(parts) > 1 && strings.EqualFold(parts[0], "build")
+	isInBuild, last := len(parts) > 1 && strings.EqualFold(parts[0], "build"), parts[len(parts)-1]
 	switch key := strings.Join(parts[1:], "."); {
+	case isInBuild && strings.EqualFold(key, "channel"):
+		return fmt.Errorf("%s: the channel that a build goes to is publish_channel, and that of the devices is in [channel]", place)
 	case isInBuild && isKeyOf(new(config.Config), key) && top == "":
 		return fmt.Errorf("%s: %s is a setting of the device, and not of [build]: move it above the first [table]", place, key)
 	case isInBuild && isKeyOf(new(config.Config), key):
 		return fmt.Errorf("%s: %s is a setting of the device: move it to [%s]", place, key, top)
-	case len(parts) == 1 && isKeyOf(new(option.Set), parts[0]):
-		return fmt.Errorf("%s: %s is a setting of the build: move it to [%s]", place, parts[0], strings.TrimPrefix(top+".build", "."))
+	case !isInBuild && isKeyOf(new(option.Set), last):
+		return fmt.Errorf("%s: %s is a setting of the build: move it to [%s]", place, last, strings.TrimPrefix(top+".build", "."))
 	}
 	return errors.New(message)
 }
@@ -155,18 +157,28 @@ func (f *file) sets(variant, key string) bool {
 	return t.has(parts[len(parts)-1])
 }
 
-// ambiguity returns a key by which a variant is for other hardware, unless it names its own devices too.
+// ambiguity returns a key by which a variant's release differs from the common one, unless it names its own devices too.
 func (f *file) ambiguity(variant string) string {
-	sets := func(key string) bool { return variant != "" && f.sets(variant, key) }
-	hardware := []string{
-		"storage", "kernel", "loader", "verity", "partitions", "slots", "contract",
-		"build.arch", "build.board", "build.dtb", "build.loaders", "build.kernel_image", "build.cmdline", "build.slot_size",
-	}
-	i := slices.IndexFunc(hardware, sets)
-	if i < 0 || slices.ContainsFunc([]string{"compatible", "channel.name", "build.publish"}, sets) {
+	sets := func(key string) bool { return f.sets(variant, key) }
+	if variant == "" || slices.ContainsFunc([]string{"compatible", "channel.name", "build.publish"}, sets) {
 		return ""
 	}
-	return hardware[i]
+	leaveTheContent := []string{
+		"key", "signer", "signer_key", "also_sign", "trust", "encrypt_to", "decrypt_with", "out", "previous", "deltas",
+		"patches", "quick", "sbom", "package_list", "publish_channel", "rollout", "notes", "keep", "serial",
+	}
+	own := f.top.below("variant").below(variant)
+	for _, key := range slices.Sorted(maps.Keys(own)) {
+		if !strings.EqualFold(key, "build") {
+			return key
+		}
+	}
+	for _, key := range slices.Sorted(maps.Keys(own.below("build"))) {
+		if !slices.Contains(leaveTheContent, strings.ToLower(key)) {
+			return "build." + key
+		}
+	}
+	return ""
 }
 
 func (f *file) lineOf(variant, key string) int {

@@ -49,7 +49,7 @@ type Project struct {
 	AllKeys keys.Set
 	// KeyFiles names the private keys that the file does, whatever signs this build.
 	KeyFiles []string
-	// ambiguity is the key by which a variant is for other hardware, if nothing tells its devices from the common ones.
+	// ambiguity is the key by which a variant differs, if nothing tells its devices from the common ones.
 	ambiguity string
 	// Say is told what has been found or added.
 	Say func(format string, args ...any)
@@ -110,7 +110,8 @@ func (p *Project) CheckAudience() error {
 	if p.ambiguity == "" {
 		return nil
 	}
-	return fmt.Errorf("the variant %s has its own %s, and would be offered to every %s: give it a compatible in %s",
+	return fmt.Errorf("the variant %s has its own %s, and would be offered to every %s: "+
+		"give it a compatible or a channel.name in %s",
 		p.Variant, p.ambiguity, p.Compatible, p.ConfigFile)
 }
 

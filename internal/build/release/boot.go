@@ -39,7 +39,8 @@ func openProject(ctx context.Context, console Console, p *project.Project) (b *b
 	}
 	i := slices.IndexFunc(b.past, func(r pastRelease) bool { return b.Version == "" || r.version == b.Version })
 	if i < 0 {
-		return nil, "", fmt.Errorf("%s has no release %s: make one with `twinboot build`", b.Out, cmp.Or(b.Version, "of "+b.Compatible))
+		return nil, "", fmt.Errorf("%s has no release %s: make one with `twinboot build`, or add the --dev or --variant that it was built with",
+			b.Out, cmp.Or(b.Version, "of "+b.Compatible))
 	}
 	b.Version, bundle = b.past[i].version, b.past[i].path
 	return b, bundle, b.makeTempDir()

@@ -3,6 +3,7 @@ package release
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"os"
 	"path"
 	"path/filepath"
@@ -74,7 +75,8 @@ func Build(ctx context.Context, console Console, p *project.Project) error {
 	}
 	return b.untilCancelled(
 		b.checkOptions, b.loadKeys, b.loadEncryption, b.enterOut, b.useCarriedIdentity,
-		b.findHistory, b.checkVersionIsNew, b.readHeads, b.choosePredecessors, b.fetchPredecessors,
+		b.findHistory, b.checkVersionIsNew, b.readHeads, b.choosePredecessors, b.checkStillEncrypted,
+		b.fetchPredecessors,
 		b.readRoot, b.makeInitramfs, b.makeRootImage, b.makeBootImage, b.addPayloads, b.inspectContent,
 		b.packBundle, b.packForStrux, b.makeDisk, b.makeDeltas, b.test, b.release,
 	)
@@ -111,8 +113,8 @@ func (b *builder) checkOptions() error {
 		return errNoDisk
 	}
 	for _, name := range []string{b.SBOM, b.PackageList, b.StruxKey} {
-		if _, err := os.Stat(name); name != "" && err != nil {
-			return err
+		if name != "" && !exists(name) {
+			return fmt.Errorf("there is no file %s", name)
 		}
 	}
 	if _, err := b.newPublisher(); err != nil || !b.publishes() {

@@ -48,6 +48,9 @@ func isBundleFile(path string) bool {
 
 // readBundlesRoot is readRoot for a release that is finished, and signed by a key that devices trust.
 func (b *builder) readBundlesRoot() error {
+	if found, err := namedHistory([]string{b.Root}); err == nil && isDevelopment(&found[0].head.Manifest) && !b.Dev {
+		return fmt.Errorf("%s: %w", b.Root, errDevelopment)
+	}
 	finished, err := openFullBundle(b.Root, b.device.Keys.Set, b.Identity)
 	if err != nil {
 		return err

@@ -45,3 +45,18 @@ func (b *builder) useCarriedIdentity() error {
 	b.Identity = b.temp("identity")
 	return os.WriteFile(b.Identity, carried, 0o600)
 }
+
+// checkStillEncrypted keeps a line that has gone from the project from publishing what has been secret.
+func (b *builder) checkStillEncrypted() error {
+	// An empty list that the project gives is not nil.
+	if b.EncryptTo != nil || b.Dev || len(b.line) == 0 || b.line[0].head == nil || b.line[0].head.Encryption == nil {
+		return nil
+	}
+	slip := option.Errorf("%s is encrypted, and this release is not: set %s, to [] if that is meant",
+		b.line[0].version, option.Name("encrypt-to"))
+	if b.publishes() {
+		return slip
+	}
+	b.warnings = append(b.warnings, slip)
+	return nil
+}

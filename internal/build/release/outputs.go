@@ -12,7 +12,9 @@ import (
 
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
+	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/build/signkey"
+	"github.com/twinboot/twinboot/internal/install/channel"
 	"github.com/twinboot/twinboot/internal/install/fetch"
 )
 
@@ -133,15 +135,33 @@ func (b *builder) changeIndex(edit func(*publisher) error, deliver func() error)
 	}
 	p.trusted, p.indexSigners, p.sources = b.trusted, b.indexSigners, b.sources
 	return p.change(func() error {
-		isNew := p.index.Serial == 0
+		if err := b.checkChannelName(p.index); err != nil {
+			return err
+		}
+		address := b.device.Channel.URL
+		wasAsked := func(s source) bool { return s.server != nil && s.server.String() == fetch.Redact(address) }
+		mayDropReleases := p.index.Serial == 0 && address != "" && !slices.ContainsFunc(b.sources, wasAsked)
 		err := edit(p)
-		if address := b.device.Channel.URL; isNew && address != "" {
+		if mayDropReleases {
 			p.note("%s starts a new history: if %s has releases, do not upload it before "+
-				"`twinboot promote --version %s --channel %s --previous URL` has added those",
+				"`twinboot promote --version %s --channel %s --previous %[2]s` has added those",
 				p.store.indexPath(), fetch.Redact(address), b.Version, b.Channel)
 		}
 		return err
 	}, deliver)
+}
+
+// checkChannelName refuses a slip that would make a channel which no device polls.
+func (b *builder) checkChannelName(index channel.Index) error {
+	names := []string{b.device.Channel.Name}
+	for _, r := range index.All() {
+		names = append(names, r.Channel)
+	}
+	i := slices.IndexFunc(names, func(name string) bool { return strings.EqualFold(name, b.Channel) })
+	if i >= 0 && !slices.Contains(names, b.Channel) {
+		return option.Misusef("there is no channel %q, and devices tell the case: did you mean %q?", b.Channel, names[i])
+	}
+	return nil
 }
 
 // deltasIn returns the paths of the deltas to this version that a folder has.

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/build/project"
 	"github.com/twinboot/twinboot/internal/build/release/option"
@@ -53,20 +52,20 @@ func (b *builder) entriesOf(index *channel.Index) (entries []*channel.Release, _
 		}
 	}
 	if i := slices.IndexFunc(entries, func(r *channel.Release) bool { return !r.IsSame(*entries[0]) }); i >= 0 {
-		return nil, option.Misusef("version %s is both %q and %q: pick one with %s, which is rootfs for the system",
+		return nil, option.Misusef("version %s is both %q and %q: pick one by another %s",
 			b.Version, entries[0].Title(), entries[i].Title(), option.Name("component"))
 	}
 	return entries, nil
 }
 
-// hasComponent takes a name like "web" or "app:web".
+// hasComponent takes a name like "web" or "app:web", or "" for a release of the system.
 func hasComponent(r channel.Release, name string) bool {
 	for component := range r.Components {
 		if component == name || strings.HasSuffix(component, ":"+name) {
 			return true
 		}
 	}
-	return name == "" || name == manifest.RootName && len(r.Components) == 0
+	return name == "" && len(r.Components) == 0
 }
 
 func (b *builder) promote(p *publisher, isRolloutGiven, areNotesGiven bool) error {
@@ -78,6 +77,11 @@ func (b *builder) promote(p *publisher, isRolloutGiven, areNotesGiven bool) erro
 		return b.publishFromOut(p, isRolloutGiven)
 	}
 	entry := *entries[0]
+	own, _ := namedHistory([]string{filepath.Join(b.Out, b.bundleName())})
+	if b.Component == "" && len(own) > 0 && b.isForSameDevices(&own[0].head.Manifest) && own[0].imageHash != entry.ImageHash {
+		return fmt.Errorf("%s is another build than the %s that has been published: to promote that one, delete this file",
+			own[0].path, b.Version)
+	}
 	entry.Channel, entry.Rollout = b.Channel, 100
 	if !slices.ContainsFunc(entries, func(r *channel.Release) bool { return r.Rollout > 0 }) && !isRolloutGiven {
 		return option.Errorf("%s is offered to no device, and may have been withdrawn: to offer it, give %s",
@@ -104,7 +108,7 @@ func (b *builder) promote(p *publisher, isRolloutGiven, areNotesGiven bool) erro
 // publishFromOut is for a release that was built with NoPublish, or has been signed elsewhere.
 func (b *builder) publishFromOut(p *publisher, isRolloutGiven bool) error {
 	name := b.bundleName()
-	if b.Component != "" && b.Component != manifest.RootName {
+	if b.Component != "" {
 		_, short, _ := strings.Cut(b.Component, ":")
 		name = filepath.Base(cmp.Or(short, b.Component)) + "-" + name
 	}
@@ -136,8 +140,9 @@ func (b *builder) publishFromOut(p *publisher, isRolloutGiven bool) error {
 }
 
 func (b *builder) noSuchRelease(more string) error {
-	return option.Errorf("%s lists no version %s for %q%s: if only the server has it, give the channel's URL as %s",
-		store{b.Publish}.indexPath(), b.Version, b.Compatible, more, option.Name("previous"))
+	return option.Errorf("%s lists no version %s for %q%s: for an application, add %s, "+
+		"and if only the server has it, give the channel's URL as %s",
+		store{b.Publish}.indexPath(), b.Version, b.Compatible, more, option.Name("component"), option.Name("previous"))
 }
 
 func (b *builder) withdraw(p *publisher) error {
@@ -152,14 +157,23 @@ func (b *builder) withdraw(p *publisher) error {
 	if err := p.checkReaders(); err != nil {
 		b.warnings = append(b.warnings, err)
 	}
+	var others []string
 	for _, entry := range entries {
-		if b.Channel == "" || b.Channel == entry.Channel {
-			entry.Rollout = 0
-			p.note("withdrew %s from %s: devices that have it keep it", entry.Title(), entry.Channel)
+		if b.Channel != "" && b.Channel != entry.Channel {
+			others = append(others, entry.Channel)
+			continue
 		}
+		entry.Rollout = 0
+		p.note("withdrew %s from %s, for %s: devices that have it keep it", entry.Title(), entry.Channel, entry.Compatible)
 	}
-	if len(p.results) == 0 {
-		return fmt.Errorf("%s is not on %s, but on %s", entries[0].Title(), b.Channel, entries[0].Channel)
+	if len(others) == len(entries) {
+		return fmt.Errorf("%s is not on %s, but on %s", entries[0].Title(), b.Channel, strings.Join(others, " and "))
+	}
+	for _, r := range p.index.Releases {
+		if r.Compatible != b.Compatible && r.Rollout > 0 && version.Compare(r.Version, b.Version) == 0 {
+			b.warnings = append(b.warnings, option.Errorf("%s is still offered to %s: withdraw that with its %s",
+				r.Version, r.Compatible, option.Name("variant")))
+		}
 	}
 	return nil
 }

@@ -90,9 +90,16 @@ func (j *job) newPublisher() (*publisher, error) {
 // change lets edit change the index, and writes that. It does so after the new files are there and before it deletes
 // any, so the index never names a missing file. deliver, if set, runs once nothing but a rename can fail.
 func (p *publisher) change(edit, deliver func() error) error {
-	if err := inOrder(p.open, edit); err != nil {
+	if err := p.open(); err != nil {
 		return err
 	}
+	before := p.index.All()
+	if err := edit(); err != nil {
+		return err
+	}
+	// With the time in it, an index that is made anew is still newer than any that devices have seen.
+	p.index.Serial = max(p.index.Serial+1, time.Now().Unix(), p.Serial)
+	p.index.StampChanges(before)
 	var unused []channel.File
 	if p.Keep != nil {
 		unused = p.index.Prune(p.Channel, *p.Keep, p.keysOf)
@@ -285,8 +292,6 @@ func (p *publisher) putAttachments(bundle, storedAs string, attachments []manife
 }
 
 func (p *publisher) writeIndex(deliver func() error) error {
-	// With the time in it, an index that is made anew is still newer than any that devices have seen.
-	p.index.Serial = max(p.index.Serial+1, time.Now().Unix(), p.Serial)
 	signed, err := p.index.Sign(p.signers)
 	if err != nil {
 		return option.Recognise(err)

@@ -87,6 +87,12 @@ var errDevelopment = errors.New("it is a development build, which no shipped dev
 
 func publicKey(signer crypto.Signer) ed25519.PublicKey { return signer.Public().(ed25519.PublicKey) }
 
+// hasSigned reports whether a bundle has just this job's signatures, as when a command is run again.
+func (j *job) hasSigned(path string) bool {
+	found, err := namedHistory([]string{path})
+	return err == nil && j.ownKeys().Equal(found[0].head.Signers)
+}
+
 // Sign adds signatures to the bundle at path, whose hash stays the same. Without Out, it replaces that file.
 func Sign(ctx context.Context, console Console, options option.Set, path string) error {
 	options.Out = cmp.Or(options.Out, path)
@@ -103,6 +109,10 @@ func Sign(ctx context.Context, console Console, options option.Set, path string)
 		return err
 	}
 	b, err := openBundleFile(path, trusted.Set)
+	if errors.Is(err, manifest.ErrUntrusted) && j.Out == path && j.hasSigned(path) {
+		j.Say("%s has these signatures already", path)
+		return nil
+	}
 	if err != nil {
 		return err
 	}

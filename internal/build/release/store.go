@@ -39,13 +39,7 @@ func (s store) readIndex(trusted keys.Set) (channel.Index, error) {
 }
 
 func parseSignedIndex(name string, raw []byte, trusted keys.Set) (channel.Index, error) {
-	var distinct keys.Set
-	for _, key := range trusted {
-		if !distinct.Has(key) {
-			distinct = append(distinct, key)
-		}
-	}
-	index, err := channel.Parse(raw, distinct)
+	index, err := channel.Parse(raw, trusted)
 	if err == nil && index.Serial == 0 {
 		err = errors.New("it is in the plain form, which nobody has signed: move it away")
 	}

@@ -38,9 +38,11 @@ func (s Set) Equal(other Set) bool {
 
 // String lists the keys' identifiers.
 func (s Set) String() string {
-	ids := make([]string, len(s))
-	for i, key := range s {
-		ids[i] = ID(key)
+	var ids []string
+	for _, key := range s {
+		if !slices.Contains(ids, ID(key)) {
+			ids = append(ids, ID(key))
+		}
 	}
 	return strings.Join(ids, ", ")
 }

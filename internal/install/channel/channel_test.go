@@ -100,3 +100,24 @@ func TestPruneSparesWhatADeviceMayNeed(t *testing.T) {
 		t.Error(got)
 	}
 }
+
+func TestJoinKeepsTheLaterChangeOfEachRelease(t *testing.T) {
+	index := func(serial, changed int64, rollout int) Index {
+		return Index{Serial: serial, Releases: []Release{{Channel: "stable", Version: "1", Changed: changed, Rollout: rollout}}}
+	}
+	for name, c := range map[string]struct {
+		a, b Index
+		want int
+	}{
+		"a withdrawal in the older index": {index(9, 1, 50), index(5, 5, 0), 0},
+		"a promotion in the older index":  {index(9, 1, 0), index(5, 5, 50), 50},
+		"in the same second":              {index(5, 5, 50), index(5, 5, 0), 0},
+		"by an earlier twinboot":          {index(9, 9, 50), index(5, 0, 0), 0},
+	} {
+		for _, pair := range [][2]Index{{c.a, c.b}, {c.b, c.a}} {
+			if joined, err := pair[0].Join(pair[1]); err != nil || joined.Releases[0].Rollout != c.want {
+				t.Errorf("%s: got %+v, %v", name, joined, err)
+			}
+		}
+	}
+}

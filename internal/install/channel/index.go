@@ -43,6 +43,8 @@ type Release struct {
 	File
 	ImageHash string `json:"image_hash,omitempty"`
 	Notes     string `json:"release_notes,omitempty"`
+	// Changed is the serial of the index that last changed who is offered it. It is 0 if that is unknown.
+	Changed int64 `json:"changed,omitempty"`
 	// Rollout is the percentage of devices that take it.
 	Rollout int     `json:"rollout"`
 	Deltas  []Delta `json:"deltas,omitempty"`

@@ -89,7 +89,8 @@ func (x *Index) List(entry Release) *Release {
 // All returns the releases, and then the increments.
 func (x Index) All() []Release { return slices.Concat(x.Releases, x.Increments) }
 
-// Join returns an index with the entries of two. Where both have one, the later index wins.
+// Join returns an index with the entries of two. Where both have one, the later change wins,
+// so that a copy which was never uploaded cannot undo a withdrawal.
 func (x Index) Join(other Index) (Index, error) {
 	if other.Serial > x.Serial {
 		x, other = other, x
@@ -99,9 +100,26 @@ func (x Index) Join(other Index) (Index, error) {
 		if slices.ContainsFunc(x.Releases, func(r Release) bool { return r.IsSame(entry) && r.ImageHash != entry.ImageHash }) {
 			return x, fmt.Errorf("the two indexes have different images as version %s", entry.Version)
 		}
-		x.List(entry)
+		listed := x.List(entry)
+		// Without both stamps, as from an earlier twinboot, the lower rollout is the safer.
+		isUndecided := entry.Changed == listed.Changed || entry.Changed == 0 || listed.Changed == 0
+		if isUndecided && entry.Rollout < listed.Rollout || !isUndecided && entry.Changed > listed.Changed {
+			*listed = entry
+		}
 	}
 	return x, nil
+}
+
+// StampChanges gives the index's serial to each entry that is new, or that had another rollout in before.
+func (x *Index) StampChanges(before []Release) {
+	for _, list := range [][]Release{x.Releases, x.Increments} {
+		for i, r := range list {
+			isAsBefore := func(old Release) bool { return old.Channel == r.Channel && old.IsSame(r) && old.Rollout == r.Rollout }
+			if !slices.ContainsFunc(before, isAsBefore) {
+				list[i].Changed = x.Serial
+			}
+		}
+	}
 }
 
 // Title names a release for people: by its version, or an increment by its components, like "app:web 2.3".
