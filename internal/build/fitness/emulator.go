@@ -59,6 +59,9 @@ func (r *run) bootFactory(ctx context.Context) (string, error) {
 	if err := r.awaitStartUp(ctx); err != nil {
 		return "", r.withLastWords(err)
 	}
+	if err := r.giveIdentity(ctx); err != nil {
+		return "", err
+	}
 	return r.checkHealth(ctx)
 }
 

@@ -23,7 +23,7 @@ type Release struct {
 	Deltas       map[string]string
 	// Previous is the version before it, and PreviousDisk that release's disk. Both may be empty.
 	Previous, PreviousDisk string
-	// Identity, if set, is the age key that the device is given before it updates, as a factory would.
+	// Identity, if set, is the age key that the device is given, as a factory would.
 	Identity []byte
 }
 

@@ -54,16 +54,21 @@ func (r *run) checkMarks(ctx context.Context) (string, error) {
 	return "a file is still in " + strings.Join(dirs, ", "), nil
 }
 
+func (r *run) giveIdentity(ctx context.Context) (err error) {
+	if r.Identity != nil {
+		_, err = r.ask(ctx, answerLimit, bytes.NewReader(r.Identity), mailbox.Write, r.Config.Identity)
+	}
+	return err
+}
+
 // update installs the release as the fleet would, by its delta if there is one.
 func (r *run) update(ctx context.Context) (string, error) {
 	before, err := r.status(ctx)
 	if err != nil {
 		return "", err
 	}
-	if r.Identity != nil {
-		if _, err := r.ask(ctx, answerLimit, bytes.NewReader(r.Identity), mailbox.Write, r.Config.Identity); err != nil {
-			return "", err
-		}
+	if err := r.giveIdentity(ctx); err != nil {
+		return "", err
 	}
 	from, bundle, args := before.Slots[before.Booted].Version, r.Bundle, installArgs
 	if delta := r.Deltas[from]; delta != "" {

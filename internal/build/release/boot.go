@@ -159,11 +159,12 @@ func (b *builder) testInEmulator(release fitness.Release, e Emulation, standIns 
 	if err != nil {
 		return nil, err
 	}
-	if len(b.EncryptTo) > 0 && filepath.IsAbs(b.device.Identity) {
+	if (len(b.EncryptTo) > 0 || b.Identity != "") && filepath.IsAbs(b.device.Identity) {
 		if release.Identity, err = os.ReadFile(b.Identity); err != nil {
 			return nil, option.Errorf("the device in the test needs a key that opens the release: name one with %s",
 				option.Name("identity"))
 		}
+		standIns = append(standIns, fmt.Sprintf("The test put a key into %s, which your factory must do.", b.device.Identity))
 	}
 	options.Visitor = filepath.Join(findPrograms(b.Arch), "visitor")
 	report, err := fitness.InEmulator(b.ctx, release, b.Arch, options, b.Say)
