@@ -91,7 +91,7 @@ func TestRootsOwnMountIsRecognised(t *testing.T) {
 
 func TestDataIsFilledOnceAndNothingIsReplaced(t *testing.T) {
 	data := fill(t, t.TempDir(), "a=mine sub/b=mine file=mine link>sub twinboot/restored=")
-	a := booting(t, data, "image", 1, "data/a=1 data/sub/b=1 data/sub/c=1 data/file/d=1 data/link/e=1 data/twinboot/f=1")
+	a := booting(t, data, "image", 1, "data/a=1 data/sub/b=1 data/sub/b-wal=1 data/sub/c=1 data/file/d=1 data/link/e=1 data/twinboot/f=1")
 	testkit.Check(t, a.fillData())
 	if got, want := filesIn(t, data), "a=mine file=mine link>sub sub/b=mine sub/c=1 twinboot/filled="; got != want {
 		t.Errorf("got %q, want %q", got, want)

@@ -47,26 +47,18 @@ func (a *assembly) copyImagesData(isUnused bool) error {
 	if _, err := os.Lstat(mark); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if !isUnused {
-		names = strangersTo(a.Data, names)
-	}
-	if err := errors.Join(os.MkdirAll(filepath.Dir(mark), 0o700), a.fillInSome(from, a.Data, names)); err != nil {
+	how := filling{joinsFolders: isUnused, sparesDatabases: true}
+	if err := errors.Join(os.MkdirAll(filepath.Dir(mark), 0o700), a.fillInSome(from, a.Data, names, how)); err != nil {
 		return err
 	}
 	return atomicfile.Write(mark, 0o600, nil)
 }
 
-// strangersTo returns the names that dir lacks, but for those like "app.db-wal" where dir has "app.db".
-// An image's file must not join what an application is using, as a stale journal would its database.
-func strangersTo(dir string, names []string) []string {
-	var files []string
-	return slices.DeleteFunc(names, func(name string) bool {
-		own, err := lstat(filepath.Join(dir, name))
-		if err == nil && !own.isDir() {
-			files = append(files, name)
-		}
-		return !isAbsent(err) || slices.ContainsFunc(files, func(file string) bool { return strings.HasPrefix(name, file+"-") })
-	})
+// A filling says which of an image's files may join those that are there.
+type filling struct {
+	joinsFolders bool
+	// sparesDatabases leaves out a name like "app.db-wal" beside an "app.db", which a stale journal would corrupt.
+	sparesDatabases bool
 }
 
 // fillIn copies what the folder from has, and the folder to lacks. It replaces nothing, and heeds a layer's whiteouts
@@ -76,15 +68,15 @@ func (a *assembly) fillIn(from, to string) error {
 	if err != nil {
 		return err
 	}
-	return a.fillInSome(from, to, names)
+	return a.fillInSome(from, to, names, filling{joinsFolders: true})
 }
 
-func (a *assembly) fillInSome(from, to string, names []string) error {
+func (a *assembly) fillInSome(from, to string, names []string, how filling) error {
 	scratch := filepath.Join(a.Data, scratchDir)
 	if err := os.RemoveAll(scratch); err != nil {
 		return err
 	}
-	missing, err := findMissing(from, to, names)
+	missing, err := how.findMissing(from, to, names)
 	if err != nil || len(missing) == 0 {
 		return err
 	}
@@ -116,19 +108,24 @@ func (a *assembly) fillInSome(from, to string, names []string) error {
 }
 
 // findMissing returns the topmost entries at and below names that from has, and to lacks.
-func findMissing(from, to string, names []string) (missing []string, _ error) {
+func (how filling) findMissing(from, to string, names []string) (missing []string, _ error) {
+	var present []string
 	for _, name := range names {
+		isCompanion := slices.ContainsFunc(present, func(file string) bool { return strings.HasPrefix(name, file+"-") })
 		switch own, err := lstat(filepath.Join(to, name)); {
+		case isCompanion:
 		case isAbsent(err):
 			missing = append(missing, name)
 		case err != nil:
 			return nil, err
-		case own.isDir() && !own.opaque && isDir(filepath.Join(from, name)):
+		case !own.isDir() && how.sparesDatabases:
+			present = append(present, name)
+		case how.joinsFolders && own.isDir() && !own.opaque && isDir(filepath.Join(from, name)):
 			below, listErr := list(filepath.Join(from, name))
 			for i := range below {
 				below[i] = filepath.Join(name, below[i])
 			}
-			more, err := findMissing(from, to, below)
+			more, err := how.findMissing(from, to, below)
 			if err := errors.Join(listErr, err); err != nil {
 				return nil, err
 			}

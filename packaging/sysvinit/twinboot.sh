@@ -14,7 +14,6 @@ pidfile=/run/twinboot-agent.pid
 # An agent that stayed dead would leave the device without updates, so it is started again whenever it ends.
 supervise() {
 	echo $$ >"$pidfile"
-	trap '' HUP
 	trap 'kill "$child"; wait; rm -f "$pidfile"; exit' TERM
 	while :; do
 		/usr/bin/twinctl agent &
@@ -29,7 +28,6 @@ supervise() {
 
 # The agent would die of a pipe that nobody reads, so something reads on if the logger is missing or ends.
 log() {
-	trap '' HUP
 	logger -t twinboot || cat >/dev/console
 	cat >/dev/null
 }
@@ -39,7 +37,12 @@ is_running() { [ -s "$pidfile" ] && kill -0 "$(cat "$pidfile")" 2>/dev/null; }
 case $1 in
 start)
 	is_running && exit
+	# Set before the fork, since the caller's terminal may close at once.
+	trap '' HUP
 	{ "$0" supervise 2>&1 | log; } </dev/null >/dev/null 2>&1 &
+	# Not every sleep takes a fraction.
+	for _ in 1 2 3 4 5 6 7 8 9 10; do is_running || sleep 0.2 2>/dev/null || sleep 1; done
+	is_running
 	;;
 stop)
 	! is_running || kill "$(cat "$pidfile")"

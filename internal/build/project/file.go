@@ -1,6 +1,7 @@
 package project
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -29,7 +30,13 @@ func (t table) spelling(key string) string {
 	return key
 }
 
-func (t table) has(key string) bool { return t[t.spelling(key)] != nil }
+// at returns the value of a key like "build.out", or nil.
+func (t table) at(key string) any {
+	if first, rest, isNested := strings.Cut(key, "."); isNested {
+		return t.below(first).at(rest)
+	}
+	return t[t.spelling(key)]
+}
 
 // below returns nil unless the key has a table.
 func (t table) below(key string) table {
@@ -130,46 +137,61 @@ func (f *file) textOf(variant string) (string, error) {
 	if variant == "" {
 		return f.content, nil
 	}
-	own := f.top.below("variant").below(variant)
-	if own == nil {
+	if f.top.below("variant").below(variant) == nil {
 		return "", fmt.Errorf("%s has no [variant.%s]: %s", f.path, variant, text.Nearest(variant, f.variants()))
 	}
+	content, err := toml.Marshal(f.merged(variant))
+	return string(content), err
+}
+
+// notInherited has, for keys of a variant, the keys of the common [build] that would then be for other devices.
+var notInherited = map[string][]string{
+	"build.key":     {"signer", "signer_key", "also_sign"},
+	"build.signer":  {"key", "signer_key", "also_sign"},
+	"build.publish": {"previous"},
+	"channel.url":   {"previous"},
+	"channel.name":  {"publish_channel"},
+}
+
+func (f *file) merged(variant string) table {
+	own := f.top.below("variant").below(variant)
 	merged := table(f.top.with(own))
 	delete(merged, merged.spelling("variant"))
-	if ownBuild, build := own.below("build"), merged.below("build"); ownBuild.has("key") || ownBuild.has("signer") {
-		// A variant with a signer of its own must not be signed for the other variants' devices too.
-		for _, key := range []string{"key", "signer", "signer_key", "also_sign"} {
-			if !ownBuild.has(key) {
+	build := table(merged.below("build").with(nil))
+	for cause, keys := range notInherited {
+		for _, key := range keys {
+			if f.sets(variant, cause) && !f.sets(variant, "build."+key) {
 				delete(build, build.spelling(key))
 			}
 		}
 	}
-	content, err := toml.Marshal(merged)
-	return string(content), err
+	merged[merged.spelling("build")] = map[string]any(build)
+	return merged
 }
 
 func (f *file) sets(variant, key string) bool {
-	t := f.top.below("variant").below(variant)
-	parts := strings.Split(key, ".")
-	for _, part := range parts[:len(parts)-1] {
-		t = t.below(part)
-	}
-	return t.has(parts[len(parts)-1])
+	return f.top.below("variant").below(variant).at(key) != nil
 }
 
-// ambiguity returns a key by which a variant's release differs from the common one, unless it names its own devices too.
+// audience says which devices a variant's releases are published to.
+func (f *file) audience(variant string) string {
+	t := f.merged(variant)
+	channel := cmp.Or(t.at("build.publish_channel"), t.at("channel.name"), any(config.Default().Channel.Name))
+	return fmt.Sprintf("%q %q %q", t.at("compatible"), t.at("build.publish"), channel)
+}
+
+// ambiguity returns a key by which a variant's release differs from the common one, if it goes to the same devices.
 func (f *file) ambiguity(variant string) string {
-	sets := func(key string) bool { return f.sets(variant, key) }
-	if variant == "" || slices.ContainsFunc([]string{"compatible", "channel.name", "build.publish"}, sets) {
+	if variant == "" || f.audience(variant) != f.audience("") {
 		return ""
 	}
 	leaveTheContent := []string{
 		"key", "signer", "signer_key", "also_sign", "trust", "encrypt_to", "decrypt_with", "out", "previous", "deltas",
-		"patches", "quick", "sbom", "package_list", "publish_channel", "rollout", "notes", "keep", "serial",
+		"patches", "quick", "sbom", "package_list", "publish", "publish_channel", "rollout", "notes", "keep", "serial",
 	}
 	own := f.top.below("variant").below(variant)
 	for _, key := range slices.Sorted(maps.Keys(own)) {
-		if !strings.EqualFold(key, "build") {
+		if !strings.EqualFold(key, "build") && !strings.EqualFold(key, "compatible") {
 			return key
 		}
 	}

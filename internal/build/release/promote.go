@@ -128,8 +128,11 @@ func (b *builder) publishFromOut(p *publisher, isRolloutGiven bool) error {
 	case head.Compatible != b.Compatible:
 		return fmt.Errorf("%s is for %q, and the project for %q", paths[0], head.Compatible, b.Compatible)
 	case isOvertaken && !isRolloutGiven:
-		return option.Errorf("%s is older than a published release, and may have been withdrawn and pruned: "+
+		return option.Errorf("%s is older than a published release, and is not listed: "+
 			"to offer it, give %s", b.Version, option.Name("rollout"))
+	case head.Root() != nil && head.Encryption == nil && b.EncryptTo == nil && isNewestEncrypted(p, b.Compatible):
+		return option.Errorf("the published releases are encrypted, and %s is not: build it again with %s, "+
+			"or set that to [] if it is meant", paths[0], option.Name("encrypt-to"))
 	case head.Root() != nil:
 		paths = append(paths, b.deltasIn(b.Out)...)
 	}
@@ -137,6 +140,15 @@ func (b *builder) publishFromOut(p *publisher, isRolloutGiven bool) error {
 		return err
 	}
 	return p.addAll(paths, 0)
+}
+
+func isNewestEncrypted(p *publisher, compatible string) bool {
+	listed := indexHistory(p.index, compatible, func(*pastRelease) {})
+	if len(listed) == 0 {
+		return false
+	}
+	head, _ := p.head(listed[0].file)
+	return head != nil && head.Encryption != nil
 }
 
 func (b *builder) noSuchRelease(more string) error {

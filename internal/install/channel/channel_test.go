@@ -121,3 +121,13 @@ func TestJoinKeepsTheLaterChangeOfEachRelease(t *testing.T) {
 		}
 	}
 }
+
+func TestJoinWithdrawsFromAChannelThatOnlyAStaleCopyHas(t *testing.T) {
+	stale := Index{Serial: 9, Releases: []Release{{Channel: "stable", Version: "1", Changed: 2, Rollout: 100}}}
+	for changed, want := range map[int64]int{5: 0, 1: 100} {
+		served := Index{Serial: changed, Releases: []Release{{Channel: "testing", Version: "1", Changed: changed}}}
+		if joined, _ := stale.Join(served); joined.Releases[0].Rollout != want {
+			t.Errorf("withdrawn at %d: got %+v", changed, joined)
+		}
+	}
+}

@@ -95,7 +95,7 @@ func (x Index) Join(other Index) (Index, error) {
 	if other.Serial > x.Serial {
 		x, other = other, x
 	}
-	x.Releases, x.Increments = slices.Clone(x.Releases), slices.Clone(x.Increments)
+	x, other = x.withoutWithdrawn(other), other.withoutWithdrawn(x)
 	for _, entry := range other.All() {
 		if slices.ContainsFunc(x.Releases, func(r Release) bool { return r.IsSame(entry) && r.ImageHash != entry.ImageHash }) {
 			return x, fmt.Errorf("the two indexes have different images as version %s", entry.Version)
@@ -108,6 +108,22 @@ func (x Index) Join(other Index) (Index, error) {
 		}
 	}
 	return x, nil
+}
+
+// withoutWithdrawn returns a copy that no longer offers what another index has since withdrawn from all its channels.
+func (x Index) withoutWithdrawn(other Index) Index {
+	x.Releases, x.Increments = slices.Clone(x.Releases), slices.Clone(x.Increments)
+	for _, list := range [][]Release{x.Releases, x.Increments} {
+		for i, r := range list {
+			same := slices.DeleteFunc(other.All(), func(o Release) bool { return !o.IsSame(r) })
+			isOffered := slices.ContainsFunc(same, func(o Release) bool { return o.Rollout > 0 })
+			later := slices.IndexFunc(same, func(o Release) bool { return o.Changed >= r.Changed })
+			if !isOffered && later >= 0 {
+				list[i].Rollout, list[i].Changed = 0, same[later].Changed
+			}
+		}
+	}
+	return x
 }
 
 // StampChanges gives the index's serial to each entry that is new, or that had another rollout in before.

@@ -159,9 +159,14 @@ func RestartedSince(ctx context.Context, since time.Duration, units []string) (r
 func IsStarting(state string) bool { return state == "initializing" || state == "starting" }
 
 // AwaitStartUp returns once the boot has ended, or has taken as long as limit.
+// It returns at once if the boot is waiting for this very process.
 func AwaitStartUp(ctx context.Context, limit time.Duration) {
+	groups, _ := os.ReadFile("/proc/self/cgroup")
+	isOwn := func(unit string) bool { return strings.Contains(string(groups), "/"+unit+"\n") }
 	for Uptime() < limit {
-		if state, _ := State(ctx); !IsStarting(state) {
+		state, _ := State(ctx)
+		jobs, _ := RunningJobs(ctx)
+		if !IsStarting(state) || slices.ContainsFunc(jobs, isOwn) {
 			return
 		}
 		time.Sleep(time.Second)
