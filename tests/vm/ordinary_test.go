@@ -263,7 +263,9 @@ func TestDebianWithoutSystemd(t *testing.T) {
 				d.awaitSlots(wantSlots)
 			}
 			d.Boot()
-			key := d.servedKey()
+			// These roots have nothing that brings up the loopback, so the key is read from its file.
+			const readKey = "cut -d ' ' -f 2 /etc/ssh/ssh_host_ed25519_key.pub"
+			key := d.Run(readKey)
 			if key == keyIn(t, root) {
 				t.Error("the device has the root's host key")
 			}
@@ -273,9 +275,7 @@ func TestDebianWithoutSystemd(t *testing.T) {
 			update("1.1", "booted: B slot A: good 1.0 slot B: good 1.1")
 			update("1.2", "booted: A slot A: good 1.2 slot B: good 1.1")
 			d.Want("sleep 3; "+agent+" | wc -l", "1")
-			if got := d.servedKey(); got != key {
-				t.Errorf("the updates have changed the host key from %s to %s", key, got)
-			}
+			d.Want(readKey, key)
 		})
 	}
 }

@@ -11,7 +11,7 @@ import (
 )
 
 func TestEveryFieldIsTagged(t *testing.T) {
-	kinds := []string{"", pathFile, pathOutput, pathKey, pathBoard, pathLoader, pathCopy, pathSearched}
+	kinds := []string{"", pathFile, pathOutput, pathKey, pathBoard, pathLoader, pathCopy, pathRecipient, pathSource, pathSearched}
 	for field := range reflect.TypeFor[Set]().Fields() {
 		key, name := field.Tag.Get("toml"), Name(field.Tag.Get("name"))
 		first, _ := name.field()
@@ -69,8 +69,8 @@ func TestTheCallerSpells(t *testing.T) {
 		"add --replace":                   Errorf("add %s", Name("replace")),
 		"--dtb is not there":              Errorf("%s is not there", "--dtb"),
 
-		"build.board and build.modules, 5% of --mbr": Recognise(errors.New("--board and --module, 5% of --mbr")),
-		"a--arch.tar: use `x --arch` or build.arch":  Recognise(errors.New("a--arch.tar: use `x --arch` or --arch")),
+		"build.board and build.modules, 5% of --layout": Recognise(errors.New("--board and --module, 5% of --layout")),
+		"a--arch.tar: use `x --arch` or build.arch":     Recognise(errors.New("a--arch.tar: use `x --arch` or --arch")),
 	} {
 		if got := Spell(err, asKey); got != want {
 			t.Errorf("got %q, want %q", got, want)
