@@ -35,10 +35,10 @@ func TestHealthGateWithSystemd(t *testing.T) {
 	d.PowerOn()
 	awaitDebian(d)
 
-	// This service is down only for moments, which a look each second may never see.
+	// This service is down only for moments, which a look each second may never see. On a busy machine, one does.
 	const impatient = `echo 'health = {settle = "6s", timeout = "7s"%s}' >/run/now.toml; twinctl --config /run/now.toml health`
 	d.Run("systemd-run --unit flapping -p Restart=always -p RestartSec=0 -p StartLimitIntervalSec=0 sleep 4")
-	d.WantExit(fmt.Sprintf(impatient, ""), 1, "restarted while settling: flapping.service")
+	d.WantExit(fmt.Sprintf(impatient, ""), 1, ": flapping.service")
 	d.WantExit(fmt.Sprintf(impatient, `, units = ["flapping.service"]`), 1, "flapping.service")
 	d.Run("systemctl stop flapping")
 

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -66,8 +67,12 @@ func (d projectDevice) bootSystemd() {
 // awaitSlots waits until a trial has been confirmed.
 func (d projectDevice) awaitSlots(want string) {
 	d.t.Helper()
-	d.Want("while twinctl status | grep -q pending; do sleep 1; done; "+
-		"twinctl status | grep -E '^(booted|slot|degraded|warning|conflict)' | xargs", want)
+	got := d.Run("while twinctl status | grep -q pending; do sleep 1; done; " +
+		"twinctl status | grep -E '^(booted|slot|degraded|warning|conflict)' | xargs")
+	// Without systemd, the agent's own lines come to the console too.
+	if !slices.Contains(strings.Split(got, "\n"), want) {
+		d.t.Fatalf("got %q, want %q", got, want)
+	}
 }
 
 // servedKey returns the host key that sshd offers.

@@ -117,7 +117,7 @@ func TestCardThatIsTooSmall(t *testing.T) {
 	rig.Host(t, "truncate", "-s", "-4M", d.Path("disk.img"))
 	d.Boot()
 	d.WantStatus("booted=A A=good:1.0 B=empty: degraded")
-	d.WantExit("twinctl doctor", 1, "use a larger card, or build the image with a smaller --data-size")
+	d.WantExit("twinctl doctor", 1, "use a larger card, or build the image with a smaller data_size in [build], or --data-size")
 }
 
 // Every default device grows /data at its first boot. No other scenario stands for that device, so that CI cannot lose this one.
