@@ -5,7 +5,7 @@ import re
 import twinboot
 
 
-def goarch(arch):
+def goarch(arch: str) -> str:
     """Returns the GOARCH for a TARGET_ARCH."""
     names = {"x86_64": "amd64", "aarch64": "arm64", "arm": "arm", "riscv64": "riscv64"}
     if arch not in names:
@@ -13,9 +13,9 @@ def goarch(arch):
     return names[arch]
 
 
-def goarm(features):
+def goarm(tune_features: str) -> str:
     """Returns the GOARM for the TUNE_FEATURES of a 32-bit ARM machine."""
-    features = features.split()
+    features = tune_features.split()
     if any(re.fullmatch(r"armv7(a|ve)|armv[89](-\d+)?a|cortexa\d.*", f) for f in features):
         version = "7"
     elif "armv6" in features:

@@ -1,12 +1,15 @@
 """Reads twinboot.toml as far as BitBake needs it. twinboot checks the rest when it runs."""
 
+from __future__ import annotations
+
 import os
 import re
+from typing import Any
 
 import twinboot
 
 
-def read_toml(path):
+def read_toml(path: str) -> dict[str, Any]:
     try:
         import tomllib
     except ImportError:
@@ -23,11 +26,11 @@ def read_toml(path):
         raise twinboot.Refusal("%s: %s" % (path, error)) from None
 
 
-def lower_keys(value):
+def lower_keys(value: Any) -> Any:
     return {key.lower(): lower_keys(inner) for key, inner in value.items()} if isinstance(value, dict) else value
 
 
-def merge(common, own):
+def merge(common: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     merged = dict(common)
     for key, value in own.items():
         both_tables = isinstance(value, dict) and isinstance(common.get(key), dict)
@@ -35,7 +38,7 @@ def merge(common, own):
     return merged
 
 
-def strings(value):
+def strings(value: Any) -> list[str]:
     """Returns every string in a value, however deep."""
     if isinstance(value, dict):
         value = list(value.values())
@@ -44,7 +47,7 @@ def strings(value):
     return [value] if isinstance(value, str) and value else []
 
 
-def split_file(key, value):
+def split_file(key: str, value: str) -> tuple[str, str, str]:
     """Cuts a setting into what is before its file's name, that name, and what is after it."""
     name, is_named, file = value.partition("=")
     if key == "loaders" and is_named and "/" not in name:
@@ -55,7 +58,7 @@ def split_file(key, value):
     return "", value, ""
 
 
-def is_version(text):
+def is_version(text: str) -> bool:
     words = r"[\w-]+(\.[\w-]+)*"
     return bool(re.fullmatch(r"[vV]?\d+(\.\d+)*(-%s)?(\+%s)?" % (words, words), text, re.ASCII))
 
@@ -71,7 +74,7 @@ class Project:
     CARRIED_KEYS = """http.ca http.client_cert http.client_key http.basic_auth_file http.headers_file identity
         hawkbit.target_token_file hawkbit.gateway_token_file""".split()
 
-    def __init__(self, path, variant=""):
+    def __init__(self, path: str, variant: str = "") -> None:
         if not os.path.isabs(path):
             raise twinboot.Refusal("set TWINBOOT_PROJECT to the absolute path of the twinboot.toml from `twinboot init`")
         self.path, self.settings = path, read_toml(path)
@@ -85,29 +88,29 @@ class Project:
         if variant and "out" not in own.get("build", {}):
             self.out = os.path.join(self.out, variant.lower())
 
-    def get(self, key):
+    def get(self, key: str) -> Any:
         value = self.settings
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else None
         return value
 
-    def texts(self, key):
+    def texts(self, key: str) -> list[str]:
         return strings(self.get(key))
 
-    def text(self, key):
+    def text(self, key: str) -> str:
         return "".join(self.texts(key)[:1])
 
-    def beside(self, name):
+    def beside(self, name: str) -> str:
         return os.path.normpath(os.path.join(os.path.dirname(self.path), name))
 
-    def key_files(self):
+    def key_files(self) -> list[str]:
         """Returns the keys without which no release can be built."""
         names = self.texts("keys")
         if not self.text("build.signer"):
             names.append(self.text("build.key") or "release.key")
         return [self.beside(name) for name in names if not name.lower().startswith("pkcs11:")]
 
-    def inputs(self):
+    def inputs(self) -> list[str]:
         """Returns the paths that a build may read. Some do not exist, and matter once they do."""
         names = self.texts("fw_env_config")
         for key in self.CARRIED_KEYS:
@@ -124,7 +127,7 @@ class Project:
         # BitBake takes no colon in a path, and a URI is no file anyway.
         return sorted({self.path, *self.key_files(), *(self.beside(name) for name in names if ":" not in name)})
 
-    def kernel_fragments(self):
+    def kernel_fragments(self) -> list[str]:
         """Returns the names of the fragments, beyond the base, that these settings need."""
         needs = {
             "verity": self.get("verity") is True,
