@@ -42,7 +42,7 @@ host: | build/tools/go
 
 device-%: | build/tools/go
 	echo "building init and twinctl for $*"
-	GOOS=linux GOARCH=$* $(GO_BUILD) -o bin/$*/ ./cmds/init ./cmds/twinctl ./cmds/visitor
+	GOOS=linux GOARCH=$* $(GO_BUILD) -o bin/$*/ ./cmds/init ./cmds/twinctl ./cmds/unlock ./cmds/visitor
 
 bin/%/rescue: cmds/rescue/go.mod cmds/rescue/go.sum | build/tools/go
 	mkdir -p $(@D)

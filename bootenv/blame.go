@@ -66,7 +66,7 @@ const evidenceJoint = ", and "
 // It returns "" if no fault has been seen.
 func (s State) evidence(slot Slot) string {
 	f := s.LastFailure
-	isFault := slices.Contains([]string{"deadline", "health", "watchdog", "panic"}, f.Code)
+	isFault := slices.Contains([]string{"deadline", "health", "watchdog", "panic", "unlock"}, f.Code)
 	if f.Slot == slot && f.Version == s.Slot(slot).Version && isFault {
 		return evidenceJoint + f.Reason
 	}

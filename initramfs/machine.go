@@ -29,6 +29,9 @@ type machine struct {
 	modules    *modules
 	supervisor *supervisor
 	storage    storage
+	// encrypted is the storage too, or nil if /data is plain. isKeyLocked is true once the TPM or the helper gives no key.
+	encrypted   *onEncrypted
+	isKeyLocked bool
 	// kernel is nil if no other kernel is to run.
 	kernel  kernelSwitch
 	mounted *slot
@@ -79,6 +82,10 @@ func (m *machine) setUp() error {
 		return err
 	}
 	m.storage = layout.Pick[storage](config.LayoutOf(m.Config.Board), onPartitions{m}, onUBI{m}, &inFiles{machine: m})
+	if m.Config.EncryptsData() {
+		m.encrypted = &onEncrypted{onPartitions: onPartitions{m}}
+		m.storage = m.encrypted
+	}
 	return nil
 }
 

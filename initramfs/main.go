@@ -103,7 +103,13 @@ func (b *boot) run() error {
 	if err := b.growDataPartition(bootDisk); err != nil {
 		b.Note("the data partition does not fill the disk: %v", err)
 	}
+	if err := b.unlockData(slot); err != nil {
+		return err
+	}
 	if err := b.assembleRoot(slot); err != nil {
+		return err
+	}
+	if err := b.finishUnlocking(slot); err != nil {
 		return err
 	}
 	if err := b.checkAfterShortBoots(slot); err != nil {

@@ -16,14 +16,22 @@ func (m *machine) rescueIfAsked() {
 	if _, asked := m.cmdline.value("twinboot.rescue"); !asked {
 		return
 	}
-	if hasShell := m.rescue(); !hasShell {
+	if _, err := os.Stat(rescueShell); err != nil {
 		m.Note("twinboot.rescue needs an initramfs built with --rescue, or rescue = true in [build]")
 	}
+	m.rescue()
 }
 
-// rescue runs the shell, and reports whether the initramfs has one.
+// rescue runs the shell, and reports whether there was one to run.
 func (m *machine) rescue() bool {
 	if _, err := os.Stat(rescueShell); err != nil {
+		return false
+	}
+	if m.encrypted != nil {
+		m.awaitKeeper()
+	}
+	if err := m.lockKey(); err != nil {
+		logf(levelError, "no rescue shell, since it could ask for the key of /data: %v", err)
 		return false
 	}
 	logf(levelError, "rescue shell: it ends with `exit`, or after %v", rescueLimit)

@@ -24,7 +24,8 @@ func (b *boot) resetData(plan overlay.Plan) string {
 	case err != nil:
 		_ = unix.Unmount(dataMount, 0)
 		b.Note("the factory reset is not finished, so changes stay in memory: %v", err)
-		return keepInMemory(plan, kept)
+		files, _ := b.unwrap(kept)
+		return keepInMemory(plan, files)
 	case done:
 		logf(levelNotice, "factory reset: done")
 	}
@@ -47,17 +48,23 @@ type dataPartition struct {
 	plan overlay.Plan
 }
 
-func (d *dataPartition) Gather(patterns []string) (kept overlay.Kept, ruined bool, err error) {
+func (d *dataPartition) Gather(patterns []string) (kept keptFiles, ruined bool, err error) {
 	d.plan.Data = d.mountData()
-	if err := d.storage.mayErase(); err != nil || d.plan.Data == "" {
-		return kept, true, err
+	if err := d.storage.mayErase(); err != nil {
+		return kept, false, err
 	}
-	kept, err = overlay.Gather(d.plan, patterns)
+	var files overlay.Kept
+	if ruined = d.plan.Data == ""; !ruined {
+		files, err = overlay.Gather(d.plan, patterns)
+	}
 	if err != nil && !errors.Is(err, overlay.ErrTooMuchToKeep) && (!medium.IsWritableData(d.plan.Data) || d.Devices.DataErrors() > 0) {
 		d.Note("factory reset: /data is damaged, and not all that should be kept can be read: %v", err)
 		err = nil
 	}
-	return kept, false, err
+	if err == nil {
+		kept, err = d.wrap(files)
+	}
+	return kept, ruined, err
 }
 
 func (d *dataPartition) Erase(thorough bool) ([]int64, error) {
@@ -66,13 +73,16 @@ func (d *dataPartition) Erase(thorough bool) ([]int64, error) {
 	return d.storage.erase(thorough)
 }
 
-func (d *dataPartition) Restore(kept overlay.Kept) error {
+func (d *dataPartition) Restore(kept keptFiles) error {
 	d.plan.Data = d.mountData()
 	if !medium.IsWritableData(d.plan.Data) {
 		return errors.New("the new file system does not mount, or takes no writes")
 	}
 	// Only a fault of the medium may pass. Any other would have each boot wipe again.
-	err := kept.Restore(d.plan)
+	files, err := d.unwrap(kept)
+	if err == nil {
+		err = files.Restore(d.plan)
+	}
 	if err != nil && !errors.Is(err, unix.EIO) {
 		d.Note("factory reset: not all kept files are back: %v", err)
 		return nil

@@ -45,9 +45,9 @@ func publicStatus(s status.Status) Status {
 		Schema: s.Schema, Compatible: s.Compatible, Booted: s.Booted, Active: s.Active, Pending: s.Pending,
 		Tries: s.Tries, Generation: s.Generation, Floor: s.Floor, LastFailure: (*Failure)(s.LastFailure),
 		ResetPending: s.ResetPending, Degraded: s.Degraded, Warnings: s.Warnings, CannotUpdate: s.CannotUpdate,
-		ExcusedUnits: s.ExcusedUnits,
-		Components:   convert(s.Components, func(c status.ComponentStatus) ComponentStatus { return ComponentStatus(c) }),
-		Conflicts:    convert(s.Conflicts, func(c status.Conflict) Conflict { return Conflict(c) }),
+		ExcusedUnits: s.ExcusedUnits, Encryption: (*Encryption)(s.Encryption),
+		Components: convert(s.Components, func(c status.ComponentStatus) ComponentStatus { return ComponentStatus(c) }),
+		Conflicts:  convert(s.Conflicts, func(c status.Conflict) Conflict { return Conflict(c) }),
 	}
 	if s.Slots != nil {
 		public.Slots = map[bootenv.Slot]SlotStatus{}

@@ -43,6 +43,17 @@ type Status struct {
 	// ExcusedUnits has the units of systemd that were failing when the booted release was installed.
 	// The health gate does not hold them against it.
 	ExcusedUnits []string `json:"excused_units,omitempty"`
+	// Encryption is nil if /data is plain. Warnings has the ways in which it is weaker than it looks.
+	Encryption *Encryption `json:"encryption,omitempty"`
+}
+
+// Encryption says how /data is protected.
+type Encryption struct {
+	// Method is "tpm2" or "helper".
+	Method string `json:"method"`
+	Cipher string `json:"cipher"`
+	// Locked is why /data cannot be opened, and empty if nothing is known to be in the way.
+	Locked string `json:"locked,omitempty"`
 }
 
 // SlotStatus describes one slot.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 	"time"
 
@@ -22,6 +23,11 @@ func main() {
 		signal.Ignore(syscall.SIGHUP, syscall.SIGINT)
 		enterRoot()
 		serve(findMailbox())
+	case filepath.Base(os.Args[0]) == helperName && len(os.Args) == 2:
+		if err := standInForHelper(os.Args[1]); err != nil {
+			fmt.Fprintln(os.Stderr, err)
+			os.Exit(1)
+		}
 	default:
 		fmt.Fprintln(os.Stderr, "visitor: this program is started only by `twinboot test`, in an emulator")
 		os.Exit(1)

@@ -12,6 +12,7 @@ import (
 	"github.com/twinboot/twinboot/internal/install/anybundle"
 	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/internal/state/trailer"
+	"github.com/twinboot/twinboot/internal/state/vault"
 	"github.com/twinboot/twinboot/internal/storage/blockdev"
 	"github.com/twinboot/twinboot/internal/storage/parttable"
 )
@@ -54,7 +55,11 @@ func (b onPartitions) plan() (*table, error) {
 	slotB := l.add("b", refs.B, names.B, trailer.Room(b.SlotSize))
 	c.a, c.b = cmp.Or(c.a, slotA), cmp.Or(c.b, slotB)
 	b.addMembers(l)
-	l.add("data", refs.Data, names.Data, b.DataSize)
+	dataSize := b.DataSize
+	if b.conf.EncryptsData() {
+		dataSize += vault.DataOffset
+	}
+	l.add("data", refs.Data, names.Data, dataSize)
 	c.own.files, err = b.filesFor(&c)
 	return l, err
 }
@@ -92,6 +97,9 @@ func (b onPartitions) makeData(disk parttable.Disk) error {
 	data, err := disk.Open(b.conf.Partitions.Data.OnDisk())
 	if err != nil {
 		return err
+	}
+	if b.conf.EncryptsData() {
+		return vault.MarkNew(data)
 	}
 	id, _ := blockdev.NewUUID() // Nothing finds the partition by it.
 	return ext4.Format(data, id, "twinboot-data")

@@ -7,6 +7,8 @@ type BuiltFor struct {
 	// Development marks a build that must never reach shipped devices.
 	Development bool       `json:"development,omitempty"`
 	Slots       []SlotSize `json:"slots,omitempty"`
+	// DataEncryption is the method, and any cipher but the default. It is empty for a plain /data.
+	DataEncryption string `json:"data_encryption,omitempty"`
 }
 
 // SlotSize is the largest image that a slot holds, on disks that were built with Version.

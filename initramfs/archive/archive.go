@@ -22,6 +22,7 @@ import (
 	"github.com/twinboot/twinboot/internal/format/program"
 	"github.com/twinboot/twinboot/internal/state/combos"
 	"github.com/twinboot/twinboot/internal/state/config"
+	"github.com/twinboot/twinboot/internal/state/unlocking"
 )
 
 // Options describes an initramfs.
@@ -30,7 +31,7 @@ type Options struct {
 	Config string
 	// Arch is a GOARCH.
 	Arch string
-	// Programs is the directory that has init, and rescue if Rescue is set, for Arch.
+	// Programs is the directory that has init for Arch, and rescue and unlock if those are needed.
 	Programs string
 	// ModulesDir is a lib/modules/RELEASE. It is empty for a kernel without modules.
 	ModulesDir string
@@ -41,6 +42,8 @@ type Options struct {
 	// Drivers are modules, or directories of them below ModulesDir, that are loaded only for devices that are present.
 	Drivers []string
 	Files   []File
+	// HelperDir is the folder that data.helper counts from, if that is not Config's.
+	HelperDir string
 	// Rescue adds a shell.
 	Rescue bool
 	// Compression is "gzip" (also if empty), "zstd" or "none".
@@ -147,6 +150,12 @@ func collect(o Options) (tree, error) {
 		if err := t.addFromHost(f.Source, f.Destination, o.Arch); err != nil {
 			return nil, fmt.Errorf("add %s: %w", f.Source, err)
 		}
+	}
+	if conf.EncryptsData() {
+		return t, t.addUnlock(conf, o)
+	}
+	if _, isTaken := t[unlocking.ArchiveDir[1:]]; isTaken {
+		return nil, fmt.Errorf("%s is init's own: choose another destination", unlocking.ArchiveDir)
 	}
 	return t, nil
 }

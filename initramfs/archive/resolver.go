@@ -77,6 +77,11 @@ func planModules(o Options, conf *config.Config) (*resolver, error) {
 		own = append(own, "dm_verity")
 		r.plan.Hashers = r.want([]string{"sha256"})
 	}
+	if conf.EncryptsData() {
+		if err := r.planEncryption(conf.Data, o); err != nil {
+			return nil, err
+		}
+	}
 	if conf.IsAdopted() && conf.Partitions.Env != "" || len(conf.Slots) > 0 {
 		r.want(modplan.FAT())
 	}

@@ -55,7 +55,7 @@ func run(prefix, dist, maintainer string, arches []string) error {
 			return err
 		}
 		parcels = append(parcels, device)
-		for _, name := range []string{"init", "twinctl", "visitor"} {
+		for _, name := range []string{"init", "twinctl", "unlock", "visitor"} {
 			programs[path.Join(arch, name)] = path.Join("bin", arch, name)
 		}
 	}

@@ -27,7 +27,7 @@ func hostTree(arches []string, notices []byte) (tree, error) {
 		t.copy("bin", "bin/twinboot", "bin/twinctl"), t.addManual(), t.addHelp(twinboot.Command()), t.addHelp(twinctl.Command()),
 	)
 	for _, arch := range arches {
-		for _, name := range []string{"init", "twinctl", "visitor", "rescue", "rescue.commands"} {
+		for _, name := range []string{"init", "twinctl", "unlock", "visitor", "rescue", "rescue.commands"} {
 			err = errors.Join(err, t.copy(path.Join("lib/twinboot", arch), path.Join("bin", arch, name)))
 		}
 	}

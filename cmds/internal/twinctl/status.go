@@ -9,6 +9,7 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/cmds/internal/cli"
+	"github.com/twinboot/twinboot/internal/install/encrypted"
 	"github.com/twinboot/twinboot/update"
 )
 
@@ -42,6 +43,11 @@ func printStatus(cmd *cobra.Command, status update.Status) {
 		cli.Field(cmd, "slot "+string(slot), fmt.Sprintf("%-7s %s", status.Slots[slot].State, status.Slots[slot].Version))
 	}
 	cli.Field(cmd, "floor", status.Floor)
+	if e := status.Encryption; e != nil && e.Locked != "" {
+		cli.Field(cmd, "data", "encrypted, and locked: "+encrypted.LockedRemedy)
+	} else if e != nil {
+		cli.Field(cmd, "data", fmt.Sprintf("encrypted with %s; the key is sealed by %s", e.Cipher, e.Method))
+	}
 	if f := status.LastFailure; f != nil {
 		cli.Field(cmd, "last failure", fmt.Sprintf("%s in slot %s: %s", f.Version, f.Slot, f.Reason))
 	}

@@ -34,7 +34,7 @@ func Command() *cobra.Command {
 	root.PersistentFlags().String("disk", "", "work on this disk image or card `FILE`, and not on the running device")
 	root.PersistentFlags().String("root", "", "with --disk, a `DIR` that stands for the device's /; handlers and hooks then run on this machine")
 	root.AddCommand(appCommand(), installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand(), diffCommand(), resetCommand(),
-		logCommand(), doctorCommand(), healthCommand(), agentCommand(), approveCommand(), moveInCommand())
+		logCommand(), doctorCommand(), healthCommand(), agentCommand(), approveCommand(), moveInCommand(), dataCommand())
 	return root
 }
 

@@ -21,11 +21,23 @@ type eraser struct {
 
 // Format is a Partition's Erase, for a real one.
 func Format(partition blockdev.Device, thorough bool, progress func()) (unerased []int64, err error) {
-	e := &eraser{Device: partition, thorough: thorough}
-	if err = e.wipe(progress); err == nil {
-		err = e.format()
+	dead, unerased, err := Wipe(partition, thorough, progress)
+	if err != nil {
+		return unerased, err
 	}
-	return e.unerased, err
+	return unerased, MakeFilesystem(partition, dead)
+}
+
+// Wipe is the first half of Format. It returns the offsets of the blocks that are of no use, and of those that may still hold data.
+func Wipe(partition blockdev.Device, thorough bool, progress func()) (dead, unerased []int64, err error) {
+	e := &eraser{Device: partition, thorough: thorough}
+	err = e.wipe(progress)
+	return e.dead, e.unerased, err
+}
+
+// MakeFilesystem is the second half of Format. It does not count on zeros, which read as noise through dm-crypt.
+func MakeFilesystem(partition blockdev.Device, dead []int64) error {
+	return (&eraser{Device: partition, dead: dead}).format()
 }
 
 // wipe leaves only zeros. Discarding is quick and reaches the flash's spare

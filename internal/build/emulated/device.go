@@ -17,6 +17,7 @@ import (
 	"github.com/twinboot/twinboot/internal/build/qemu"
 	"github.com/twinboot/twinboot/internal/format/program"
 	"github.com/twinboot/twinboot/internal/state/config"
+	"github.com/twinboot/twinboot/internal/state/unlocking"
 )
 
 // Options describes a device.
@@ -32,6 +33,8 @@ type Options struct {
 	HasUEFI    bool
 	// StandIn, if set, is a kernel that runs in place of the disk's. StandInInitramfs, if set, goes with it.
 	StandIn, StandInInitramfs string
+	// StandInHelper, if set, is a program that runs in place of data.helper.
+	StandInHelper string
 	// AvoidsKVM is true if KVM is known not to work.
 	AvoidsKVM bool
 	// Visitor, if set, is that program. Without it, Ask gets no answer.
@@ -52,6 +55,8 @@ type Device struct {
 	arch    string
 	loader  loader
 	mailbox postbox
+	// tpmDir is empty for a device that needs no TPM.
+	tpmDir string
 
 	mu      sync.Mutex
 	machine qemu.Machine
@@ -97,6 +102,12 @@ func New(arch string, o Options) (*Device, error) {
 		return nil, err
 	}
 	d.machine.HasKVM = d.machine.HasKVM && !o.AvoidsKVM
+	if o.Config.Data.Encrypt == unlocking.TPM {
+		if err := qemu.CheckTPM(arch); err != nil {
+			return nil, err
+		}
+		d.tpmDir = d.path("tpm")
+	}
 	if err := copyToCard(o.Disk, d.path(diskFile)); err != nil {
 		return nil, err
 	}
@@ -196,7 +207,7 @@ func (d *Device) start() (*qemu.Process, error) {
 	}
 	cmd := d.machine.Command(slices.Concat(d.hardware(), kernel, d.QEMU)...)
 	d.boots, d.bootStart, d.entering, d.wasCut = d.boots+1, d.Console.Len(), "", false
-	d.process, err = qemu.Start(cmd, &d.Console)
+	d.process, err = qemu.Start(cmd, &d.Console, d.tpmDir)
 	return d.process, err
 }
 

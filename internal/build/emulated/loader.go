@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path"
 	"slices"
 	"strings"
 
@@ -21,6 +22,7 @@ import (
 	"github.com/twinboot/twinboot/internal/state/bootinfo"
 	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/internal/state/layout"
+	"github.com/twinboot/twinboot/internal/state/unlocking"
 	"github.com/twinboot/twinboot/internal/storage/blockdev"
 	"github.com/twinboot/twinboot/internal/storage/parttable"
 	"github.com/twinboot/twinboot/uboot"
@@ -166,7 +168,10 @@ func (d *Device) adapt(files inspect.BootFiles, word string) (_ inspect.BootFile
 	}
 	if err == nil && d.Visitor != "" {
 		words = append(words, "rdinit=/"+visitorName)
-		files.Initramfs, err = withVisitor(files.Initramfs, d.Visitor)
+		files.Initramfs, err = withProgram(files.Initramfs, visitorName, d.Visitor)
+	}
+	if err == nil && d.StandInHelper != "" {
+		files.Initramfs, err = withProgram(files.Initramfs, path.Join(unlocking.ArchiveDir[1:], unlocking.HelperFile), d.StandInHelper)
 	}
 	files.Cmdline = withWords(cmp.Or(files.Cmdline, uboot.Cmdline(d.arch, d.Cmdline)), words)
 	return files, err
@@ -186,16 +191,16 @@ func withWords(cmdline string, words []string) string {
 	return line
 }
 
-// withVisitor appends a second archive, which the kernel unpacks over the first.
-func withVisitor(initramfs []byte, visitor string) ([]byte, error) {
-	content, err := os.ReadFile(visitor)
+// withProgram appends a second archive, which the kernel unpacks over the first.
+func withProgram(initramfs []byte, name, source string) ([]byte, error) {
+	content, err := os.ReadFile(source)
 	if err != nil {
 		return nil, fmt.Errorf("%w: install twinboot's programs for the device's architecture", err)
 	}
 	// The kernel takes an archive that is not compressed only at a multiple of four bytes, and skips zeros.
 	joined := bytes.NewBuffer(append(slices.Clone(initramfs), make([]byte, 4+-len(initramfs)&3)...))
 	archive := cpio.Newc.Writer(joined)
-	err = archive.WriteRecord(cpio.StaticRecord(content, cpio.Info{Name: visitorName, Mode: cpio.S_IFREG | 0o755}))
+	err = archive.WriteRecord(cpio.StaticRecord(content, cpio.Info{Name: name, Mode: cpio.S_IFREG | 0o755}))
 	err = errors.Join(err, cpio.WriteTrailer(archive))
 	return joined.Bytes(), err
 }
@@ -209,6 +214,12 @@ func (d *Device) StandIns() (list []string) {
 		list = append(list, "QEMU loaded the kernel, so the board's bootloader and device tree played no part.")
 	default:
 		list = append(list, "Secure Boot was off.")
+	}
+	switch d.Config.Data.Encrypt {
+	case unlocking.TPM:
+		list = append(list, "swtpm stood in for the board's TPM.")
+	case unlocking.Helper:
+		list = append(list, "A stand-in kept the key of /data, so your helper did not run.")
 	}
 	if d.Config.Kernel != config.KernelShared {
 		list = append(list, "QEMU loaded each slot's own kernel, in place of kexec or the bootloader.")

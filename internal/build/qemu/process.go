@@ -74,7 +74,14 @@ type Process struct {
 }
 
 // Start runs a QEMU that has its serial port on standard input and output. QEMU ends with this program at the latest.
-func Start(cmd *exec.Cmd, console *Console) (*Process, error) {
+// If tpmDir is set, the machine has a TPM, which keeps its state there.
+func Start(cmd *exec.Cmd, console *Console, tpmDir string) (_ *Process, err error) {
+	var chip *tpm
+	if tpmDir != "" {
+		if chip, err = addTPM(cmd, tpmDir); err != nil {
+			return nil, err
+		}
+	}
 	cmd.Stdout, cmd.Stderr = console, console
 	// In a group of its own, QEMU does not get the terminal's Ctrl-C, which would look like a device that has stopped.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
@@ -83,11 +90,13 @@ func Start(cmd *exec.Cmd, console *Console) (*Process, error) {
 		err = cmd.Start()
 	}
 	if err != nil {
+		chip.kill()
 		return nil, err
 	}
 	p := &Process{Input: input, Exited: make(chan struct{}), cmd: cmd}
 	go func() {
 		p.Err = cmd.Wait()
+		chip.kill()
 		close(p.Exited)
 	}()
 	return p, nil

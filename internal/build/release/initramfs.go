@@ -36,6 +36,7 @@ func Initramfs(ctx context.Context, console Console, options option.Set) error {
 func (j *job) initramfsOptions() (archive.Options, error) {
 	options := archive.Options{Config: j.configPath(), Programs: findPrograms(j.Arch), Warn: j.warnOfFlags}
 	j.Fill(&options)
+	options.HelperDir = filepath.Dir(j.ConfigFile)
 	for _, addition := range j.Additions {
 		i := strings.LastIndex(addition, ":")
 		if i <= 0 || i == len(addition)-1 {

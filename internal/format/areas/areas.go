@@ -24,6 +24,7 @@ const (
 	FirstStandbyState
 	FirstReports
 	FirstFailingUnits
+	LockedData
 	ResetFiles
 	FirstComponents
 	SecondState
@@ -51,6 +52,7 @@ var table = [count]struct{ offset, size int64 }{
 	FirstStandbyState:  {0x18000, 0x4000},
 	FirstReports:       {0x1c000, Sector},
 	FirstFailingUnits:  {0x1d000, Sector},
+	LockedData:         {0x1e000, Sector},
 	ResetFiles:         {0x20000, 0x50000},
 	FirstComponents:    {0x70000, 0x10000},
 	SecondState:        {0x80000, 0x4000},

@@ -15,6 +15,8 @@ type Plan struct {
 	Always []string `json:"always"`
 	// Hashers offer SHA-256 to dm-verity. Some are for other processors, and fail to load.
 	Hashers []string `json:"hashers,omitempty"`
+	// Ciphers are dm-crypt, and what offers it an algorithm. Some of those fail to load too.
+	Ciphers []string `json:"ciphers,omitempty"`
 	// Drivers are loaded for the devices that are present.
 	Drivers []Driver `json:"drivers,omitempty"`
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/state/audit"
+	"github.com/twinboot/twinboot/internal/state/unlocking"
 	"github.com/twinboot/twinboot/overlay"
 )
 
@@ -40,7 +41,7 @@ func Reset(ctx context.Context, d *device.Device) (keep []string, err error) {
 			if (d.Boot.Degraded || d.HasLostData()) && !errors.Is(err, overlay.ErrTooMuchToKeep) {
 				err = nil // A reset is how a damaged partition is repaired.
 			}
-			if err := cmp.Or(err, d.Env.ResetFiles().CheckRoom(kept, keep)); err != nil {
+			if err := cmp.Or(err, d.Env.ResetFiles().CheckRoom(asStored(d, kept), keep)); err != nil {
 				return s, fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
 			}
 		}
@@ -53,4 +54,13 @@ func Reset(ctx context.Context, d *device.Device) (keep []string, err error) {
 func CancelReset(d *device.Device) error {
 	_, err := d.Env.Update(bootenv.State.CancelReset)
 	return err
+}
+
+// asStored returns something that takes as much room as init will need for the files.
+func asStored(d *device.Device, kept overlay.Kept) any {
+	if !d.Baked.EncryptsData() {
+		return kept
+	}
+	content, _ := kept.MarshalJSON()
+	return unlocking.SealedFiles{Sealed: make([]byte, len(content)+unlocking.SealOverhead)}
 }

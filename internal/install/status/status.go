@@ -9,7 +9,9 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/install/appctl"
 	"github.com/twinboot/twinboot/internal/install/device"
+	"github.com/twinboot/twinboot/internal/install/encrypted"
 	"github.com/twinboot/twinboot/internal/state/audit"
+	"github.com/twinboot/twinboot/internal/state/unlocking"
 
 	"github.com/twinboot/twinboot/bootenv"
 )
@@ -39,6 +41,8 @@ type Status struct {
 	// ExcusedUnits has the units of systemd that were failing when the booted release was installed.
 	// The health gate does not hold them against it.
 	ExcusedUnits []string `json:"excused_units,omitempty"`
+	// Encryption is nil if /data is plain.
+	Encryption *encrypted.Status `json:"encryption,omitempty"`
 }
 
 // SlotStatus describes one slot.
@@ -76,6 +80,11 @@ func Read(d *device.Device) (Status, error) {
 	}
 	status.Components, status.Conflicts = components, Conflicts(d)
 	status.ExcusedUnits, _ = d.ExcusedUnits(state, status.Booted)
+	var weaknesses []unlocking.Weakness
+	status.Encryption, weaknesses = encrypted.Describe(d)
+	for _, w := range weaknesses {
+		status.Warnings = append(status.Warnings, w.Problem+": "+w.Remedy)
+	}
 	if d.ConfigErr != nil {
 		status.Warnings = append(status.Warnings, "this image's configuration is not used: "+d.ConfigErr.Error())
 	}

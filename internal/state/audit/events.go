@@ -17,6 +17,8 @@ const (
 	Rollback = "rollback"
 	Fault    = "fault"
 	Reset    = "reset"
+	Bind     = "bind"
+	Unbind   = "unbind"
 	Hook     = "hook"
 	Remove   = "remove"
 )

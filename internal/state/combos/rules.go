@@ -3,6 +3,7 @@ package combos
 // What a configuration can say.
 const (
 	Verity        Option = "verity"
+	Encryption    Option = "data.encrypt"
 	Kexec         Option = `kernel = "kexec"`
 	KernelLoader  Option = `kernel = "loader"`
 	OtherLoader   Option = "a loader other than U-Boot"
@@ -42,6 +43,8 @@ const (
 	DeviceTree    Option = "--dtb"
 	EFIStub       Option = "--efi-stub"
 	SecureBoot    Option = "Secure Boot"
+	SignedFIT     Option = "a signed FIT"
+	AMD64         Option = "amd64"
 	FlashGeometry Option = "a size for eraseblocks or pages"
 	UBootCounter  Option = "--counter u-boot"
 	StruxBundle   Option = "a bundle in Strux's format"
@@ -59,6 +62,7 @@ func Rules() []Rule {
 		hasLoader          = "that layout is for a board that has its bootloader already"
 		boardsOwnChoice    = "an adopted board's bootloader chooses the kernel by itself"
 		bootSlots          = `add slots.boot = {a = "boot-a", b = "boot-b", size = "128M", bootable = true}`
+		fitOnFAT           = "the boot command reads it from a FAT partition, so use partitions"
 		firmwareLoads      = "the firmware loads the kernel and picks the device tree, so add its files with --boot-file"
 	)
 	return []Rule{
@@ -67,6 +71,10 @@ func Rules() []Rule {
 		when(SharedEnv).needs(FwEnvConfig, `name the board's file, like fw_env_config = "fw_env.config"`),
 		when(FwEnvConfig).needs(SharedEnv, "set the contract, or leave the key out"),
 		when(EnvInFile).needs(EnvPartition, "set it to the partition that holds the file"),
+
+		when(Encryption).needs(OwnDisk, "an adopted board has its data in the clear already, so leave [data] out"),
+		when(Encryption).excludes(UBI, "dm-crypt needs a block device, so leave [data] out"),
+		when(Encryption).excludes(Files, "the bootloader must read that partition, so use partitions"),
 
 		when(OtherLoader).needs(KernelLoader, "set that, or leave loader out"),
 		when(BootableSlot).needs(KernelLoader, "set that, or leave bootable out"),
@@ -116,6 +124,14 @@ func Rules() []Rule {
 		when(NewDisk, GRUB).needs(LoaderFile, "name GRUB's EFI program with it"),
 		when(SecureBoot, GRUB).needs(BootableSlot,
 			"GRUB can start a slot's kernel only as a signed image, so "+bootSlots),
+		when(SignedFIT).excludes(UEFI, "use Secure Boot"),
+		when(SignedFIT).excludes(AMD64, "use Secure Boot, with --board uefi"),
+		when(SignedFIT).excludes(OtherLoader, "only U-Boot verifies a FIT"),
+		when(SignedFIT).needs(OwnDisk, boardsOwnChoice),
+		when(SignedFIT).excludes(UBI, fitOnFAT),
+		when(SignedFIT).excludes(Files, fitOnFAT),
+		when(SignedFIT).needs(DeviceTree, "the signature must cover the device tree too, so name one"),
+		when(SignedFIT, KernelLoader).needs(BootableSlot, "U-Boot cannot verify a kernel in a root, so "+bootSlots),
 		when(BootImage).needs(BootableSlot, `set kernel = "loader", and `+bootSlots),
 	}
 }

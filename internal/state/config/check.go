@@ -40,6 +40,7 @@ func (c *Config) check() error {
 		oneOf("kernel", &c.Kernel, KernelShared, KernelKexec, KernelLoader),
 		c.checkLoader(),
 		c.checkStorage(),
+		c.checkData(),
 		CheckWith(*c, nil),
 		checkPatterns("reset.keep", c.Reset.Keep, "/"),
 		checkPatterns("root.identity", c.Root.Identity, "/etc/"),

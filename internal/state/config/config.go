@@ -12,6 +12,7 @@ import (
 	"github.com/twinboot/twinboot/internal/format/superblock"
 	"github.com/twinboot/twinboot/internal/state/contract"
 	"github.com/twinboot/twinboot/internal/state/layout"
+	"github.com/twinboot/twinboot/internal/state/unlocking"
 )
 
 // Path is where an initramfs and a root image each keep their configuration.
@@ -49,6 +50,8 @@ type Board struct {
 	// Slots has the members of each slot group beside its root.
 	Slots     map[string]Member `toml:"slots,omitempty"`
 	Bootcount Bootcount         `toml:"bootcount,omitempty"`
+	// Data says how the data partition is encrypted.
+	Data unlocking.Settings `toml:"data,omitempty"`
 }
 
 // The values of Board.Kernel.

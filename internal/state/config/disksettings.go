@@ -12,6 +12,8 @@ import (
 // others, twinctl would write, sign or mark what the bootloader and the other slot do not expect.
 type DiskSettings map[string]string
 
+const dataKey = "data.encrypt"
+
 // DiskSettingsOf returns a board's. Later releases compare these texts with their own, so none may ever change its form.
 func DiskSettingsOf(b Board) DiskSettings {
 	var members []string
@@ -24,6 +26,7 @@ func DiskSettingsOf(b Board) DiskSettings {
 		"kernel":     b.Kernel,
 		"loader":     b.MarkedLoader(),
 		"verity":     strconv.FormatBool(b.Verity),
+		dataKey:      b.DataEncryption(),
 		"partitions": fmt.Sprintf("%s, %s, %s", b.Partitions.Env, b.Partitions.A, b.Partitions.B),
 		"slots":      strings.Join(members, ", "),
 		"bootable":   b.BootMember(),
@@ -34,8 +37,11 @@ func DiskSettingsOf(b Board) DiskSettings {
 // Check fails unless an initramfs with these settings suits a device that has had the earlier ones.
 func (l DiskSettings) Check(earlier DiskSettings) error {
 	for _, key := range slices.Sorted(maps.Keys(l)) {
+		was, known := earlier[key]
+		// A release that recorded all its settings, and did not know this one, had a plain /data.
+		known = known || key == dataKey && len(earlier) > 1
 		// Every install writes a tree, so verity can be turned on later.
-		if was, known := earlier[key]; known && was != l[key] && (key != "verity" || was == "true") {
+		if known && was != l[key] && (key != "verity" || was == "true") {
 			return fmt.Errorf("its %s is %q, and the device's is %q", key, l[key], was)
 		}
 	}

@@ -13,6 +13,7 @@ func CheckWith(c Config, options combos.InUse) error {
 	usual.Data = c.Partitions.Data
 	return combos.Check(combos.InUse{
 		combos.Verity:        c.Verity,
+		combos.Encryption:    c.EncryptsData(),
 		combos.Kexec:         c.Kernel == KernelKexec,
 		combos.KernelLoader:  c.Kernel == KernelLoader,
 		combos.OtherLoader:   c.Loader != "",

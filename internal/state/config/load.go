@@ -82,7 +82,7 @@ func Read(files Files, path string, base Config) (File, error) {
 	file.KeyFiles = nil
 	// The decoder would write into the lists that base shares with its caller.
 	lists := []*[]string{
-		&file.Filesystems, &file.Root.Persist, &file.Root.Direct, &file.Root.Identity, &file.Root.Follow,
+		&file.Filesystems, &file.Root.Persist, &file.Root.Direct, &file.Root.Identity, &file.Root.Follow, &file.Data.Escrow,
 		&file.Reset.Keep, &file.HTTP.Headers, &file.HTTP.Cookies, &file.Health.Checks, &file.Health.Units,
 	}
 	for _, list := range slices.AppendSeq(lists, maps.Values(file.Hooks.lists())) {

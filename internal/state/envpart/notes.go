@@ -67,18 +67,33 @@ func (n Notes) SetGate(mark byte) error {
 	return n.write(areas.Gate, strings.Trim(string(mark), "\x00"))
 }
 
-const newData = "new"
+const (
+	newData    = "new"
+	lockedData = "locked"
+)
 
-// DataIsNew reports whether the user's volume has never been mounted, so that erasing it loses nothing.
-func (n Notes) DataIsNew() bool {
-	note, _ := n.read(areas.NewData)
-	return note == newData
+func (n Notes) says(area areas.Area, word string) bool {
+	note, _ := n.read(area)
+	return note == word
 }
 
-// SetDataIsNew stores what DataIsNew reports.
-func (n Notes) SetDataIsNew(isNew bool) error {
-	if isNew {
-		return n.write(areas.NewData, newData)
+func (n Notes) say(area areas.Area, word string, isTrue bool) error {
+	if !isTrue {
+		word = ""
 	}
-	return n.write(areas.NewData, "")
+	return n.write(area, word)
+}
+
+// DataIsNew reports whether the user's volume has never been mounted, so that erasing it loses nothing.
+func (n Notes) DataIsNew() bool { return n.says(areas.NewData, newData) }
+
+// SetDataIsNew stores what DataIsNew reports.
+func (n Notes) SetDataIsNew(isNew bool) error { return n.say(areas.NewData, newData, isNew) }
+
+// DataWasLocked reports whether the last system that ran had to do without its encrypted /data.
+func (n Notes) DataWasLocked() bool { return n.says(areas.LockedData, lockedData) }
+
+// SetDataWasLocked stores what DataWasLocked reports.
+func (n Notes) SetDataWasLocked(wasLocked bool) error {
+	return n.say(areas.LockedData, lockedData, wasLocked)
 }

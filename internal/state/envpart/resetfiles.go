@@ -27,7 +27,8 @@ func (r ResetFiles) CheckRoom(files any, patterns []string) error {
 			"set partitions.env to a FAT or ext4 partition")
 	}
 	if _, err := r.area.Marshal(files); err != nil {
-		return fmt.Errorf("what reset.keep names %w: it must stay under about %s", err, text.Size(r.area.Size*2/3))
+		return fmt.Errorf("what reset.keep names %w: it must stay under about %s, or %s if /data is encrypted",
+			err, text.Size(r.area.Size*2/3), text.Size(r.area.Size/2))
 	}
 	return nil
 }

@@ -1,4 +1,4 @@
-// Package devmapper sets up a read-only device-mapper device with one target, by ioctl.
+// Package devmapper sets up a device-mapper device with one target, by ioctl.
 package devmapper
 
 import (
@@ -17,6 +17,8 @@ const ControlPath = "/dev/mapper/control"
 type Device struct {
 	Control *os.File
 	Name    string
+	// IsWritable counts for Create.
+	IsWritable bool
 }
 
 // request is the kernel's struct dm_ioctl, with one target and its text.
@@ -42,7 +44,11 @@ func (d Device) Create(size int64, target, parameters string) (node string, err 
 	if err := d.call(unix.DM_DEV_CREATE, "create", &created); err != nil {
 		return "", err
 	}
-	table.Flags, table.Target_count, table.target.Length = unix.DM_READONLY_FLAG, 1, uint64(size/512)
+	// A table may hold a key, which this flag has the kernel wipe from its buffers.
+	table.Flags, table.Target_count, table.target.Length = unix.DM_SECURE_DATA_FLAG, 1, uint64(size/512)
+	if !d.IsWritable {
+		table.Flags |= unix.DM_READONLY_FLAG
+	}
 	copy(table.target.Target_type[:], target)
 	copy(table.text[:len(table.text)-1], parameters)
 	if err := d.call(unix.DM_TABLE_LOAD, "load a "+target+" table", &table); err != nil {
@@ -53,8 +59,16 @@ func (d Device) Create(size int64, target, parameters string) (node string, err 
 }
 
 // Status returns the target's status line.
-func (d Device) Status() (string, error) {
+func (d Device) Status() (string, error) { return d.describe(0) }
+
+// Table returns the target's parameters.
+func (d Device) Table() (string, error) {
+	return d.describe(unix.DM_STATUS_TABLE_FLAG | unix.DM_SECURE_DATA_FLAG)
+}
+
+func (d Device) describe(flags uint32) (string, error) {
 	var r request
+	r.Flags = flags
 	err := d.call(unix.DM_TABLE_STATUS, "status", &r)
 	return unix.ByteSliceToString(r.text[:]), err
 }

@@ -61,16 +61,27 @@ func (b Board) Packages(t T, names ...string) string {
 	return Cached(t, b.release()+"/"+names[0]+"-"+b.debianArch, func(dir string) { unpack(t, b.apt(t), dir, names...) })
 }
 
+// WithLibraries is Packages for one package and the libraries that it needs.
+func (b Board) WithLibraries(t T, name string) string {
+	t.Helper()
+	return Cached(t, b.release()+"/"+name+"-with-libraries-"+b.debianArch, func(dir string) { b.unpackWithLibraries(t, dir, name) })
+}
+
+func (b Board) unpackWithLibraries(t T, dir, name string) {
+	apt, needed := b.apt(t), []string{name}
+	plan := Host(t, "apt-get", append(apt, "--simulate", "--no-install-recommends", "install", name)...)
+	for _, match := range regexp.MustCompile(`(?m)^Inst (\S*lib\S+)`).FindAllStringSubmatch(plan, -1) {
+		needed = append(needed, match[1])
+	}
+	unpack(t, apt, dir, needed...)
+}
+
 // Program fetches a program of a Debian release for this machine, with its libraries, and returns a script that runs it. Nothing is installed.
 func Program(t T, suite, name string) string {
 	t.Helper()
 	b := Board{debianArch: strings.TrimSpace(Host(t, "dpkg", "--print-architecture")), suite: suite}
 	return filepath.Join(Cached(t, suite+"/"+name+"-program", func(dir string) {
-		apt, needed := b.apt(t), []string{name}
-		for _, match := range regexp.MustCompile(`(?m)^Inst (\S*lib\S+)`).FindAllStringSubmatch(Host(t, "apt-get", append(apt, "--simulate", "--no-install-recommends", "install", name)...), -1) {
-			needed = append(needed, match[1])
-		}
-		unpack(t, apt, dir, needed...)
+		b.unpackWithLibraries(t, dir, name)
 		writeFile(t, filepath.Join(dir, name), fmt.Appendf(nil, `#!/bin/sh
 root=${0%%/*}
 for loader in "$root"/usr/lib/*/ld-linux* "$root"/lib/*/ld-linux*; do [ -f "$loader" ] && break; done

@@ -32,6 +32,8 @@ type Setup struct {
 	DiskDevice string
 	QEMU       []string
 	MemoryMiB  int
+	// TPM, if set, names the chip that the board has from the next PowerOn. Each name is another chip.
+	TPM string
 	// Strux makes the releases in that format.
 	Strux bool
 }

@@ -123,8 +123,12 @@ func (d *Device) Start(cmd *exec.Cmd) {
 func (d *Device) start(cmd *exec.Cmd, m *machine) {
 	d.t.Helper()
 	cmd.Dir = d.Dir
+	var tpmDir string
+	if d.TPM != "" {
+		tpmDir = d.Path(d.TPM)
+	}
 	var err error
-	m.process, err = qemu.Start(cmd, m.console)
+	m.process, err = qemu.Start(cmd, m.console, tpmDir)
 	check(d.t, err)
 	d.machine = m
 }

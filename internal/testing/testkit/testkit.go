@@ -5,7 +5,9 @@ import (
 	"bytes"
 	"crypto/ed25519"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"flag"
 	"io"
@@ -147,4 +149,15 @@ func AsSaved(clean string) map[string][]byte {
 		"CRLF": []byte(strings.ReplaceAll(clean, "\n", "\r\n")), "trailing spaces": []byte(strings.ReplaceAll(clean, "\n", " \t\n")),
 		"no last line end": []byte(strings.TrimSuffix(clean, "\n")), "blank lines": []byte("\n" + clean + "\n\n"),
 	}
+}
+
+// Encodings returns what a search for a secret must look for: the secret itself, in hexadecimal, and
+// the part of its base64 that does not depend on its neighbours, for each of the three alignments.
+func Encodings(secret []byte) [][]byte {
+	forms := [][]byte{secret, hex.AppendEncode(nil, secret)}
+	for skip := range 3 {
+		rest := secret[skip:]
+		forms = append(forms, base64.StdEncoding.AppendEncode(nil, rest[:len(rest)/3*3]))
+	}
+	return forms
 }
