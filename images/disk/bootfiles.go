@@ -103,7 +103,7 @@ func (b *build) ownScriptUsesBootm() bool {
 	return i >= 0 && bytes.Contains(files[i].content, []byte("bootm "))
 }
 
-// withVendorFiles adds the board's and the user's files to twinboot's own. Of twinboot's, only the script may be replaced, as by a signed one.
+// withVendorFiles adds the board's and the user's files to twinboot's own. Of twinboot's, only the script may be replaced.
 func (b *build) withVendorFiles(files bootFiles) (bootFiles, error) {
 	for _, l := range b.loaders {
 		if l.File != "" {

@@ -56,6 +56,9 @@ type Options struct {
 	EFIStub string
 	// With SecureBootCert, EFI programs are signed: with SecureBootKey, or by the command SecureBootSigner.
 	SecureBootCert, SecureBootKey, SecureBootSigner string
+	// With FITKey, or the command FITSigner and its public FITSignerKey, a boot partition has a signed FIT and no script.
+	// Build then writes two files for U-Boot's own build beside the disk. FITDisk is U-Boot's name for the disk, like "mmc 0".
+	FITKey, FITSigner, FITSignerKey, FITDisk string
 	// BlockMap, if set, is where to write a map of the image for bmaptool.
 	BlockMap string
 	// Progress, if set, is told how far each image has been written.
@@ -91,7 +94,10 @@ func Build(ctx context.Context, path string, o Options) error {
 		return fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
 	}
 	kind := layout.Pick[storage](config.LayoutOf(b.conf.Board), onPartitions{b}, onUBI{b}, inFiles{b})
-	return kind.write(ctx, path, first)
+	if err := kind.write(ctx, path, first); err != nil {
+		return err
+	}
+	return b.writeLoaderFiles(path)
 }
 
 // A storage makes the image for one layout, with a first release.
@@ -173,7 +179,7 @@ func (o Options) checkBoot() error {
 		return errors.New("for Secure Boot, give --secure-boot-cert, and either --secure-boot-key or --secure-boot-signer")
 	}
 	_, err := uboot.Script{Cmdline: o.Cmdline}.Text()
-	return cmp.Or(program.CheckArch(o.Arch), err)
+	return cmp.Or(program.CheckArch(o.Arch), err, o.checkFIT())
 }
 
 func (o Options) warn(message string) {

@@ -35,6 +35,9 @@ type build struct {
 	release     string
 	// hasOldInit is true if the initramfs knows only a plain GPT, and an MBR by its numbers.
 	hasOldInit bool
+	// With a signed FIT, loaderTree is what U-Boot's own device tree needs, and loaderVerifies is true if one of loaders has that.
+	loaderTree     []byte
+	loaderVerifies bool
 }
 
 // prepare takes combos.NewDisk or combos.BootImage.
@@ -75,6 +78,8 @@ func (b *build) checkCombination(making combos.Option) error {
 		combos.DeviceTree:    b.DeviceTree != "",
 		combos.EFIStub:       b.EFIStub != "",
 		combos.SecureBoot:    b.SecureBootCert != "",
+		combos.SignedFIT:     b.signsFIT(),
+		combos.AMD64:         b.Arch == "amd64",
 		combos.FlashGeometry: b.EraseSize|b.PageSize|b.SubPageSize != 0,
 		combos.UBootCounter:  b.Counter == counterUBoot,
 	})

@@ -19,6 +19,12 @@ type choice struct {
 
 // filesFor returns all that a boot partition holds: the disk's first, or without a choice, a slot's own.
 func (b *build) filesFor(c *choice) (files bootFiles, err error) {
+	if b.signsFIT() {
+		if files, err = b.signedFIT(c); err != nil {
+			return nil, err
+		}
+		return b.withVendorFiles(files)
+	}
 	plan := b.planLoader(c)
 	files = slices.Clone(b.kernelFiles)
 	if b.family.UEFI {

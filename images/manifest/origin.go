@@ -9,6 +9,9 @@ type BuiltFor struct {
 	Slots       []SlotSize `json:"slots,omitempty"`
 	// DataEncryption is the method, and any cipher but the default. It is empty for a plain /data.
 	DataEncryption string `json:"data_encryption,omitempty"`
+	// FITKey is the ID of the key that U-Boot has built in, if it verifies each slot's kernel. FITCmdline is built in with it.
+	FITKey     string `json:"fit_key,omitempty"`
+	FITCmdline string `json:"fit_cmdline,omitempty"`
 }
 
 // SlotSize is the largest image that a slot holds, on disks that were built with Version.

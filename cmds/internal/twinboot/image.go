@@ -27,6 +27,9 @@ var bootHelp = help{
 	"secure-boot-cert":   "certificate `FILE` to sign EFI programs with",
 	"secure-boot-key":    "its RSA key `FILE`",
 	"secure-boot-signer": "`COMMAND` that prints the RSA signature of the SHA-256 digest on its standard input",
+	"fit-key":            "RSA key `FILE` that signs a FIT for U-Boot to verify, in place of the kernel's files and the script",
+	"fit-signer":         "`COMMAND` that signs that FIT, in the way of --secure-boot-signer",
+	"fit-signer-key":     "its public key or certificate `FILE`",
 }
 
 func imageCommand() *cobra.Command {
@@ -46,6 +49,7 @@ func imageCommand() *cobra.Command {
 		"identity":      "`FILE` of age keys, if the bundle is encrypted",
 		"layout":        "`LAYOUT`: twinboot or strux (default: the configuration's contract)",
 		"counter":       "`PROGRAM` that counts tries in the strux layout: init or u-boot",
+		"fit-disk":      "with a signed FIT, U-Boot's `NAME` for this disk (default: \"mmc 0\")",
 		"mbr":           "write an MBR in place of the GPT",
 		"out":           "`FILE` to write; a map for bmaptool goes beside it",
 	})

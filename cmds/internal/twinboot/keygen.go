@@ -23,7 +23,7 @@ func keygenCommand() *cobra.Command {
 		}),
 	}
 	cmd.Flags().StringVar(&name, "out", "", "`NAME` of both files")
-	cmd.Flags().StringVar(&kind, "type", "ed25519", "`ALGORITHM`: ed25519, or rsa (4096 bits) for Strux's bundles")
+	cmd.Flags().StringVar(&kind, "type", "ed25519", "`ALGORITHM`: ed25519, or rsa (4096 bits) for a FIT or Strux's bundles")
 	cli.Required(cmd, "out")
 	return cmd
 }

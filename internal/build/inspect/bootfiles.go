@@ -5,7 +5,9 @@ import (
 	"io"
 
 	"github.com/twinboot/twinboot/internal/build/uki"
+	"github.com/twinboot/twinboot/internal/build/verified"
 	"github.com/twinboot/twinboot/internal/format/fat"
+	"github.com/twinboot/twinboot/internal/format/fit"
 	"github.com/twinboot/twinboot/internal/format/fsread"
 	"github.com/twinboot/twinboot/uboot"
 )
@@ -36,6 +38,9 @@ func InBootPartition(image *io.SectionReader) BootFiles {
 				return BootFiles{sections[uki.Kernel], sections[uki.Initramfs], stub, string(sections[uki.Cmdline])}
 			}
 		}
+	}
+	if system := fit.Read(read(verified.ImageFile)); system.Kernel != nil {
+		return BootFiles{Kernel: system.Kernel, Initramfs: system.Initramfs}
 	}
 	return BootFiles{Kernel: read(uboot.KernelFile), Initramfs: read(uboot.InitramfsFile)}
 }

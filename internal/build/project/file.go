@@ -146,11 +146,13 @@ func (f *file) textOf(variant string) (string, error) {
 
 // notInherited has, for keys of a variant, the keys of the common [build] that would then be for other devices.
 var notInherited = map[string][]string{
-	"build.key":     {"signer", "signer_key", "also_sign"},
-	"build.signer":  {"key", "signer_key", "also_sign"},
-	"build.publish": {"previous"},
-	"channel.url":   {"previous"},
-	"channel.name":  {"publish_channel"},
+	"build.key":        {"signer", "signer_key", "also_sign"},
+	"build.signer":     {"key", "signer_key", "also_sign"},
+	"build.fit_key":    {"fit_signer", "fit_signer_key"},
+	"build.fit_signer": {"fit_key", "fit_signer_key"},
+	"build.publish":    {"previous"},
+	"channel.url":      {"previous"},
+	"channel.name":     {"publish_channel"},
 }
 
 func (f *file) merged(variant string) table {

@@ -96,7 +96,7 @@ func Load(path, variant string) (*Project, error) {
 	}
 	p.MapPaths(func(name string) string { return beside(path, name) })
 	p.ConfigFile, p.Variant, p.Compatible = path, variant, p.Config.Compatible
-	p.KeyFiles, p.ambiguity = append([]string{p.Key, p.SecureBootKey, p.StruxKey}, p.AlsoSign...), f.ambiguity(variant)
+	p.KeyFiles, p.ambiguity = append([]string{p.Key, p.SecureBootKey, p.FITKey, p.StruxKey}, p.AlsoSign...), f.ambiguity(variant)
 	p.Channel = cmp.Or(p.Channel, p.Config.Channel.Name)
 	if err := p.refuseDevelopmentKey(); err != nil {
 		return nil, err

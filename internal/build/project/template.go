@@ -39,6 +39,11 @@ keys = ["release.pub"]
 # Or "ubi" for raw flash, or "files" for a single partition.
 # storage = "partitions"
 
+# Decide this too before you ship: see docs/encrypted-data.md.
+# [data]
+# encrypt = "tpm2"
+# escrow = ["age1..."]
+
 [channel]
 # Where devices look for releases, and how often.
 %s
@@ -67,6 +72,8 @@ confirm = "agent"
 # boot_files = ["firmware"]
 # dtb = "my-board.dtb"
 # efi_stub = "linuxx64.efi.stub"
+# For U-Boot to verify the kernel: see docs/verified-boot.md.
+# fit_key = "fit.key"
 %s
 
 # The largest root that a device can ever take. /data grows to fill the card.

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/twinboot/twinboot/images/bundle"
+	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/build/project"
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/build/rootfs"
@@ -41,8 +42,9 @@ type builder struct {
 
 	root *rootfs.Root
 	// files reads the root, whether that is a tree or a ready image.
-	files   config.Files
-	content bundle.WriteOptions
+	files    config.Files
+	content  bundle.WriteOptions
+	builtFor manifest.BuiltFor
 	// components is set for a release without a root.
 	components map[string]string
 	// deltaFiles and otherFiles name the outputs beside the bundle.
@@ -76,7 +78,7 @@ func Build(ctx context.Context, console Console, p *project.Project) error {
 	return b.untilCancelled(
 		b.checkOptions, b.loadKeys, b.loadEncryption, b.enterOut, b.useCarriedIdentity,
 		b.findHistory, b.checkVersionIsNew, b.readHeads, b.choosePredecessors, b.checkStillEncrypted,
-		b.checkDataEncryption, b.fetchPredecessors,
+		b.checkSealing, b.fetchPredecessors,
 		b.readRoot, b.makeInitramfs, b.makeRootImage, b.makeBootImage, b.addPayloads, b.inspectContent,
 		b.packBundle, b.packForStrux, b.makeDisk, b.makeDeltas, b.test, b.release,
 	)

@@ -194,7 +194,7 @@ func (b *builder) addPayloads() error {
 // inspectContent refuses a release that devices could not take, or would never confirm.
 func (b *builder) inspectContent() error {
 	limits := b.slotSizes()
-	b.content.Release.BuiltFor = &manifest.BuiltFor{Development: b.Dev, Slots: limits, DataEncryption: b.device.DataEncryption()}
+	b.builtFor.Slots, b.content.Release.BuiltFor = limits, &b.builtFor
 	if err := b.checkFit(limits, manifest.RootName, b.content.Image.Size()); err != nil {
 		return err
 	}

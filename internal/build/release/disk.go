@@ -5,9 +5,13 @@ import (
 
 	"github.com/twinboot/twinboot/images/disk"
 	"github.com/twinboot/twinboot/internal/build/release/option"
+	"github.com/twinboot/twinboot/internal/build/verified"
 )
 
 const blockMapExtension = ".bmap"
+
+// besideDisk has what the names of the files that some disks come with add to the disk's.
+var besideDisk = []string{blockMapExtension, verified.TreeExtension, verified.OptionsExtension}
 
 func (j *job) diskOptions() disk.Options {
 	options := disk.Options{Config: j.configPath(), Progress: j.Progress, Warn: j.warnOfFlags}

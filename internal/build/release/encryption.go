@@ -1,17 +1,14 @@
 package release
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 	"slices"
 
 	"filippo.io/age"
 
-	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/format/agekeys"
-	"github.com/twinboot/twinboot/internal/state/config"
 )
 
 // loadEncryption refuses recipients that would leave the devices unable to read their updates.
@@ -62,28 +59,4 @@ func (b *builder) checkStillEncrypted() error {
 	}
 	b.warnings = append(b.warnings, slip)
 	return nil
-}
-
-// checkDataEncryption guards [data], which is fixed for a disk's life.
-func (b *builder) checkDataEncryption() error {
-	if b.Dev || len(b.line) == 0 || b.line[0].head == nil {
-		return nil
-	}
-	previous, was := b.line[0], ""
-	if previous.head.BuiltFor != nil {
-		was = previous.head.BuiltFor.DataEncryption
-	}
-	isRetired := b.OldestDisk != "" && version.Compare(previous.version, b.OldestDisk) < 0
-	if was == b.device.DataEncryption() || isRetired {
-		return nil
-	}
-	change := fmt.Sprintf("/data's encryption is %q in this release, and %q in %s",
-		cmp.Or(b.device.DataEncryption(), "none"), cmp.Or(was, "none"), previous.version)
-	// A bundle from a single command does not record the setting.
-	if b.device.Kernel == config.KernelShared || previous.head.BuiltFor == nil {
-		b.warn(change + ": only new disks get the change, and devices in the field stay as they are")
-		return nil
-	}
-	return option.Errorf("%s, so devices with that could not run this release's initramfs: give the new devices a compatible "+
-		"of their own, or if none of the others is in use, set %s to this version", change, option.Name("oldest-disk"))
 }

@@ -69,9 +69,10 @@ func (b *builder) makeDisk() error {
 		return err
 	}
 	b.otherFiles = append(b.otherFiles, name)
-	// Not every kind of storage gets a map.
-	if exists(b.temp(name + blockMapExtension)) {
-		b.otherFiles = append(b.otherFiles, name+blockMapExtension)
+	for _, extension := range besideDisk {
+		if exists(b.temp(name + extension)) {
+			b.otherFiles = append(b.otherFiles, name+extension)
+		}
 	}
 	return nil
 }
@@ -188,7 +189,11 @@ func (b *builder) removeReplaced() error {
 			paths = append(paths, AttachmentPath(bundle, a))
 		}
 	}
-	for _, extension := range []string{diskExtension, diskExtension + blockMapExtension, ".initramfs", ".struxb"} {
+	extensions := []string{diskExtension, ".initramfs", ".struxb"}
+	for _, extension := range besideDisk {
+		extensions = append(extensions, diskExtension+extension)
+	}
+	for _, extension := range extensions {
 		if exists(bundle) && b.Root != "" {
 			paths = append(paths, filepath.Join(b.Out, b.Version+extension))
 		}

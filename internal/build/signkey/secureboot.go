@@ -61,7 +61,7 @@ func (d digestSigner) Sign(_ io.Reader, digest []byte, _ crypto.SignerOpts) ([]b
 	signature = decoded(signature, d.public.Size())
 	if rsa.VerifyPKCS1v15(d.public, crypto.SHA256, digest, signature) != nil {
 		return nil, fmt.Errorf("%s did not give a PKCS #1 v1.5 signature of the SHA-256 digest on its input, "+
-			"by the certificate's key", d.program.name)
+			"by the key that was named", d.program.name)
 	}
 	return signature, nil
 }

@@ -92,6 +92,10 @@ type Set struct {
 	SecureBootCert   string   `toml:"secure_boot_cert" name:"secure-boot-cert" path:"file"`
 	SecureBootKey    string   `toml:"secure_boot_key" name:"secure-boot-key" path:"file"`
 	SecureBootSigner string   `toml:"secure_boot_signer" name:"secure-boot-signer"`
+	FITKey           string   `toml:"fit_key" name:"fit-key" path:"file"`
+	FITSigner        string   `toml:"fit_signer" name:"fit-signer"`
+	FITSignerKey     string   `toml:"fit_signer_key" name:"fit-signer-key" path:"file"`
+	FITDisk          string   `toml:"fit_disk" name:"fit-disk"`
 
 	// The disk.
 	Bundle      string      `toml:"-" name:"bundle" path:"file"`

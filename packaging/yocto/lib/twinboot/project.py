@@ -67,9 +67,9 @@ class Project:
     """A project's file, as one of its variants has it."""
 
     # The keys of [build] that may name a file or a folder which is read.
-    FILE_KEYS = """add also_sign board boot_files decrypt_with dtb e2fsck efi_stub encrypt_to firmware_dir kernel_image
-        key loaders modules_dir package_list payloads sbom secure_boot_cert secure_boot_key signer_key strux_key
-        trust""".split()
+    FILE_KEYS = """add also_sign board boot_files decrypt_with dtb e2fsck efi_stub encrypt_to firmware_dir fit_key
+        fit_signer_key kernel_image key loaders modules_dir package_list payloads sbom secure_boot_cert
+        secure_boot_key signer_key strux_key trust""".split()
     # The device's settings whose files a release takes along.
     CARRIED_KEYS = """http.ca http.client_cert http.client_key http.basic_auth_file http.headers_file identity
         hawkbit.target_token_file hawkbit.gateway_token_file""".split()
@@ -112,13 +112,13 @@ class Project:
 
     def inputs(self) -> list[str]:
         """Returns the paths that a build may read. Some do not exist, and matter once they do."""
-        names = self.texts("fw_env_config")
+        names = self.texts("fw_env_config") + self.texts("data.helper")
         for key in self.CARRIED_KEYS:
             # An absolute one is the device's.
             names += [name for name in self.texts(key) if not os.path.isabs(name)]
         for key in self.FILE_KEYS:
             names += [split_file(key, value)[1] for value in self.texts("build." + key)]
-        for key in ("signer", "secure_boot_signer"):
+        for key in ("signer", "secure_boot_signer", "fit_signer"):
             names += [word for word in self.text("build." + key).split() if os.path.isfile(self.beside(word))]
         payloads = self.beside(self.text("build.payloads"))
         if os.path.isfile(payloads):
