@@ -3,7 +3,7 @@
 ARCHES  := amd64 arm64 arm riscv64
 # BOARD=allwinner has the demo boot that family's image.
 BOARD   ?=
-ARCH    ?= $(or $(patsubst $(BOARD):%,%,$(filter $(BOARD):%,allwinner:arm uefi:amd64 uefi-secure:amd64)),arm64)
+ARCH    ?= $(or $(patsubst $(BOARD):%,%,$(filter $(BOARD):%,allwinner:arm uefi:amd64 uefi-secure:amd64 sealed:amd64)),arm64)
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null)
 # DEPS=no keeps make from installing packages, and V=1 shows its commands.
@@ -122,6 +122,7 @@ test-bullseye test-trixie: VM_FLAGS = -suite $(@:test-%=%)
 soak: TIERS = soak
 soak: VM_FLAGS = -cuts $(CUTS) -model-seeds $(MODEL_SEEDS) -seed $(SEED)
 test-kernels: test-bullseye test-trixie
+test-long $(if $(RUN),test-vm): bin/amd64/rescue
 test-vm test-long test-bullseye test-trixie soak: deps host $(ARCHES:%=device-%) bin/arm64/rescue bin/demo
 	GOARCH=arm64 $(GO_BUILD) -o bin/arm64/ ./tests/vm/probe ./update/client/example
 	$(GO) test -count=1 -timeout 4h -parallel $$(($$(nproc) + 1)) -v ./tests/vm $(if $(RUN),-run '$(RUN)',-tiers $(TIERS)) $(VM_FLAGS)

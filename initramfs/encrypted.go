@@ -47,9 +47,11 @@ func (m *machine) askUnlock(request unlocking.Request) (unlocking.Response, erro
 // awaitKeeper loads the drivers that a TPM or a helper may need, and waits for a TPM.
 func (m *machine) awaitKeeper() {
 	_ = m.modules.drivers()
+	_, err := os.Stat(filepath.Join(unlocking.ArchiveDir, unlocking.HelperFile))
+	hasHelper := err == nil
 	for start := time.Now(); time.Since(start) < tpmPatience; time.Sleep(50 * time.Millisecond) {
 		m.modules.coldplug()
-		if _, err := os.Stat("/dev/tpmrm0"); err == nil || m.Config.Data.Encrypt != unlocking.TPM {
+		if _, err := os.Stat("/dev/tpmrm0"); err == nil || hasHelper {
 			return
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"golang.org/x/term"
@@ -12,12 +13,12 @@ import (
 	"github.com/twinboot/twinboot/internal/testing/rig"
 )
 
-const families = "allwinner, raspberrypi, uefi or uefi-secure"
+const families = "allwinner, raspberrypi, uefi, uefi-secure or sealed"
 
 var boards = map[string]rig.Board{
 	" amd64": rig.AMD64, " arm64": rig.ARM64, " arm": rig.ARM, " riscv64": rig.RISCV64,
 	"allwinner arm": rig.OrangePi, "raspberrypi arm64": rig.Pi3,
-	"uefi amd64": rig.OVMF, "uefi arm64": rig.AAVMF, "uefi-secure amd64": rig.SecureOVMF,
+	"uefi amd64": rig.OVMF, "uefi arm64": rig.AAVMF, "uefi-secure amd64": rig.SecureOVMF, "sealed amd64": rig.SecureOVMF,
 }
 
 func main() {
@@ -32,13 +33,22 @@ func main() {
 	}
 
 	step("Building a key, three signed releases, an initramfs and a disk for " + *arch)
-	d := rig.NewDevice(run, board, rig.Setup{})
+	var setup rig.Setup
+	identity := filepath.Join(run.TempDir(), "escrow.age")
+	if *family == "sealed" {
+		setup = sealedSetup(run, identity)
+	}
+	d := rig.NewDevice(run, board, setup)
 	d.Release("1.1", rig.As("squashfs"))
 	d.Release("1.2", rig.CrashingInit)
 	if *shell {
 		openShell(run, d)
 	} else {
 		tell(d)
+		if *family == "sealed" {
+			tellOfSealing(run, d, identity)
+		}
+		step("Every step went as described. `make demo-shell` lets you try it by hand")
 	}
 	run.end(0)
 }
@@ -70,7 +80,6 @@ func tell(d *rig.Device) {
 	d.WantFailure("1.2", "tries-exhausted", "without being confirmed")
 	run(d, "cat /home/note")
 	d.Want("cat /home/note", "written under 1.0")
-	step("Every step went as described. `make demo-shell` lets you try it by hand")
 }
 
 func openShell(run *session, d *rig.Device) {

@@ -61,9 +61,9 @@ func (b *build) writeLoaderFiles(disk string) error {
 	if !b.signsFIT() {
 		return nil
 	}
-	if name := filepath.Base(disk); !b.loaderVerifies {
+	if !b.loaderVerifies {
 		advice := fmt.Sprintf("this disk boots only with a U-Boot that is built with %s%s and %[1]s%[3]s",
-			name, verified.TreeExtension, verified.OptionsExtension)
+			filepath.Base(disk), verified.TreeExtension, verified.OptionsExtension)
 		if len(b.loaders) > 0 {
 			advice += ", and the bootloader that was given does not seem to be"
 		}

@@ -20,7 +20,7 @@ import (
 )
 
 // tpmInterfaces are the ways to a TPM 2.0 that boards have. Each loads only if its device is there.
-var tpmInterfaces = []string{"tpm_crb", "tpm_tis", "tpm_tis_spi", "tpm_tis_i2c", "tpm_ftpm_tee"}
+var tpmInterfaces = []string{"tpm_crb", "tpm_tis", "tpm_tis_spi", "tpm_tis_i2c", "tpm_tis_i2c_cr50", "tpm_ftpm_tee"}
 
 // planEncryption adds dm-crypt, its algorithms and the TPM's drivers.
 func (r *resolver) planEncryption(settings unlocking.Settings, o Options) error {

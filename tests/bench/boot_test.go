@@ -64,3 +64,32 @@ func BenchmarkBoot(b *testing.B) {
 	judge(b, "boot time, x initramfs-tools", median(seconds["twinboot"])/median(seconds["initramfs-tools"]), limit{target: 0.45})
 	judge(b, "initramfs, MB", float64(len(archives["twinboot"]))/1e6, limit{target: 2.8, guard: 2.9})
 }
+
+// BenchmarkEncryptedBoot has no peer, and so no target. Both devices have a TPM.
+func BenchmarkEncryptedBoot(b *testing.B) {
+	names, devices := []string{"plain", "encrypted"}, map[string]*rig.Device{}
+	first, seconds := map[string]float64{}, map[string][]float64{}
+	boot := func(d *rig.Device) float64 {
+		d.Boot()
+		defer d.Shutdown()
+		d.WantStatus("booted=A A=good:1.0 B=empty:")
+		return secondsInInit(b, d)
+	}
+	for i, settings := range []string{"", "data.encrypt = \"tpm2\"\n"} {
+		devices[names[i]] = rig.NewDevice(b, rig.AMD64, rig.Setup{
+			Direct: true, TPM: "chip", Config: "filesystems = [\"ext4\"]\n" + settings, Cmdline: "init=/stopwatch",
+			Factory: []rig.Tweak{rig.Put("/stopwatch", stopwatch)},
+		})
+		first[names[i]] = boot(devices[names[i]])
+	}
+	for range runs {
+		for _, name := range names {
+			seconds[name] = append(seconds[name], boot(devices[name]))
+		}
+	}
+	fmt.Printf("\n| /data | Seconds | x plain | First boot | Archive MB |\n|---|--:|--:|--:|--:|\n")
+	for _, name := range names {
+		size := float64(len(testkit.ReadFile(b, devices[name].Path("initramfs")))) / 1e6
+		fmt.Printf("| %s | %.2f | %.2f | %.2f | %.2f |\n", name, median(seconds[name]), median(seconds[name])/median(seconds["plain"]), first[name], size)
+	}
+}

@@ -2,7 +2,6 @@ package vm
 
 import (
 	"bytes"
-	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -37,9 +36,7 @@ func newSealed(t *testing.T, board rig.Board, setup rig.Setup) sealed {
 	identity := t.TempDir() + "/escrow.age"
 	rig.Host(t, "age-keygen", "-o", identity)
 	setup.Config = fmt.Sprintf("data.escrow = [%q]\n", strings.TrimSpace(rig.Host(t, "age-keygen", "-y", identity))) + setup.Config
-	quick := hurried(setup)
-	quick.Suite = cmp.Or(setup.Suite, quick.Suite)
-	d := sealed{rig.NewDevice(t, board, quick), t}
+	d := sealed{rig.NewDevice(t, board, hurried(setup)), t}
 	testkit.Check(t, os.Rename(identity, d.Path("escrow.age")))
 	t.Cleanup(d.wantNothingInTheClear)
 	return d
@@ -127,7 +124,7 @@ func TestEncryptedDataFromFirstBootToReset(t *testing.T) {
 func TestEncryptedDataWhenFullOrDamaged(t *testing.T) {
 	runsIn(t, tierLong)
 	e2fsck := rig.AMD64.Packages(t, "e2fsck-static") + "/sbin/e2fsck.static"
-	d := sealedPC(t, rig.Setup{Factory: []rig.Tweak{rig.Copy("/sbin/e2fsck", e2fsck)}})
+	d := sealedPC(t, rig.Setup{Factory: []rig.Tweak{rig.Copy("/sbin/e2fsck", e2fsck)}, ImageFlags: []string{"--data-size", "160M"}})
 	d.Release("1.1", rig.Copy("/sbin/e2fsck", e2fsck))
 	d.Boot()
 	d.Run(writeSecrets + "; cat /dev/zero >/data/filler; sync")
@@ -262,11 +259,11 @@ func TestEncryptedDataAcrossAKernelUpdateAndItsRollback(t *testing.T) {
 	d.wantSecrets()
 }
 
-// Debian 13 has the first kernel for arm64 that drives QEMU's TPM.
 func TestRescueShellGetsNoKey(t *testing.T) {
 	runsIn(t, tierLong)
-	d := newSealed(t, rig.ARM64, rig.Setup{Suite: "trixie", Config: withTPM, TPM: "first", Direct: true, InitramfsFlags: []string{"--rescue"}})
+	d := sealedPC(t, rig.Setup{InitramfsFlags: []string{"--rescue"}})
 	d.Boot()
+	d.WantStatus("booted=A A=good:1.0 B=empty:")
 	d.Run(writeSecrets)
 	d.Cmdline += " twinboot.rescue"
 	d.PowerOn()
@@ -380,8 +377,9 @@ func TestTestBringsATPMOrStandsInForAHelper(t *testing.T) {
 	t.Parallel()
 	stub := rig.AMD64.Packages(t, "systemd-boot-efi") + "/usr/lib/systemd/boot/efi/linuxx64.efi.stub"
 	for standIn, p := range map[string]project{
-		"swtpm":  newProject(t, rig.AMD64, "tries = 1\n"+withTPM+quickGate, fmt.Sprintf("board = \"uefi\"\nefi_stub = %q\n", stub)),
-		"helper": newProject(t, rig.ARM64, "tries = 1\ndata = {encrypt = \"helper\", helper = \"helper\"}\n"+quickGate, ""),
+		"swtpm":         newProject(t, rig.AMD64, "tries = 1\n"+withTPM+quickGate, fmt.Sprintf("board = \"uefi\"\nefi_stub = %q\n", stub)),
+		"neither a TPM": newProject(t, rig.ARM64, "tries = 1\n"+withTPM+quickGate, ""),
+		"helper":        newProject(t, rig.ARM64, "tries = 1\ndata = {encrypt = \"helper\", helper = \"helper\"}\n"+quickGate, ""),
 	} {
 		// Like a helper without its hardware, this program refuses.
 		testkit.WriteFile(t, p.Path("helper"), testkit.ReadFile(t, rig.Bin("arm64", "init")))

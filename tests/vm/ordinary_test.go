@@ -275,7 +275,9 @@ func TestDebianWithoutSystemd(t *testing.T) {
 				t.Error("the device has the root's host key")
 			}
 			const agent = "pgrep -f '^/usr/bin/twinctl agent'"
-			killed := d.Run("until " + agent + "; do sleep 1; done")
+			// The agent's own lines may come between those of the command.
+			d.Run("until " + agent + " >/run/killed; do sleep 1; done")
+			const killed = "$(cat /run/killed)"
 			d.Run("kill -9 " + killed + "; until " + agent + " | grep -vx " + killed + "; do sleep 1; done")
 			update("1.1", "booted: B slot A: good 1.0 slot B: good 1.1")
 			update("1.2", "booted: A slot A: good 1.2 slot B: good 1.1")

@@ -13,6 +13,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"github.com/twinboot/twinboot/internal/testing/powercut"
 	"github.com/twinboot/twinboot/internal/testing/testkit"
 )
 
@@ -155,5 +156,22 @@ func TestSealedContentComesBackOnlyWhole(t *testing.T) {
 	sealed[500] ^= 1
 	if _, changed := unsealContent(chip{seed: 1}, sealed); foreign == nil || short == nil || changed == nil {
 		t.Errorf("not all were refused: %v", errors.Join(foreign, short, changed))
+	}
+}
+
+func TestTheFixtureOpens(t *testing.T) {
+	const dir = "../../../tests/fixtures/format1-sealed/"
+	b, pc := newBench(t), newBoard(t)
+	testkit.WriteFile(t, pc.dir+"/tpm2-00.permall", testkit.ReadFile(t, dir+"test-only.tpm"))
+	testkit.Run(t, "zstd", "-d", dir+"data.img.zst", "-o", pc.dir+"/data.img")
+	disk := powercut.Load(testkit.ReadFile(t, pc.dir+"/data.img"), partitionSize)
+	pc.boot("firmware")
+	s, v := b.session(disk, pc.tpm)
+	if err := s.open(); err != nil || v.formatted {
+		t.Fatalf("formatted: %v, error: %v", v.formatted, err)
+	}
+	testkit.Check(t, s.sealAgain(string(testkit.ReadFile(t, dir+"recovery-key")), false))
+	if content, err := unsealContent(pc.tpm, testkit.ReadFile(t, dir+"sealed.bin")); string(content) != "kept files" {
+		t.Errorf("%q, %v", content, err)
 	}
 }

@@ -33,7 +33,7 @@ type Options struct {
 	HasUEFI    bool
 	// StandIn, if set, is a kernel that runs in place of the disk's. StandInInitramfs, if set, goes with it.
 	StandIn, StandInInitramfs string
-	// StandInHelper, if set, is a program that runs in place of data.helper.
+	// StandInHelper is a program that keeps the key of an encrypted /data, where QEMU lacks the hardware for that.
 	StandInHelper string
 	// AvoidsKVM is true if KVM is known not to work.
 	AvoidsKVM bool
@@ -102,8 +102,8 @@ func New(arch string, o Options) (*Device, error) {
 		return nil, err
 	}
 	d.machine.HasKVM = d.machine.HasKVM && !o.AvoidsKVM
-	if o.Config.Data.Encrypt == unlocking.TPM {
-		if err := qemu.CheckTPM(arch); err != nil {
+	if o.Config.Data.Encrypt == unlocking.TPM && qemu.HasTPM(arch) {
+		if err := qemu.CheckTPM(); err != nil {
 			return nil, err
 		}
 		d.tpmDir = d.path("tpm")

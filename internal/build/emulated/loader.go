@@ -3,6 +3,7 @@ package emulated
 import (
 	"bytes"
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -166,12 +167,19 @@ func (d *Device) adapt(files inspect.BootFiles, word string) (_ inspect.BootFile
 	if err == nil && d.StandInInitramfs != "" {
 		files.Initramfs, err = os.ReadFile(d.StandInInitramfs)
 	}
+	added := map[string][]byte{}
 	if err == nil && d.Visitor != "" {
 		words = append(words, "rdinit=/"+visitorName)
-		files.Initramfs, err = withProgram(files.Initramfs, visitorName, d.Visitor)
+		added[visitorName], err = readProgram(d.Visitor)
 	}
-	if err == nil && d.StandInHelper != "" {
-		files.Initramfs, err = withProgram(files.Initramfs, path.Join(unlocking.ArchiveDir[1:], unlocking.HelperFile), d.StandInHelper)
+	if dir := unlocking.ArchiveDir[1:]; err == nil && d.standsInForKeeper() {
+		settings := d.Config.Data
+		settings.Encrypt = unlocking.Helper
+		added[path.Join(dir, unlocking.SettingsFile)], _ = json.Marshal(settings)
+		added[path.Join(dir, unlocking.HelperFile)], err = readProgram(d.StandInHelper)
+	}
+	if err == nil && len(added) > 0 {
+		files.Initramfs, err = withFiles(files.Initramfs, added)
 	}
 	files.Cmdline = withWords(cmp.Or(files.Cmdline, uboot.Cmdline(d.arch, d.Cmdline)), words)
 	return files, err
@@ -191,16 +199,24 @@ func withWords(cmdline string, words []string) string {
 	return line
 }
 
-// withProgram appends a second archive, which the kernel unpacks over the first.
-func withProgram(initramfs []byte, name, source string) ([]byte, error) {
-	content, err := os.ReadFile(source)
+func (d *Device) standsInForKeeper() bool { return d.Config.EncryptsData() && d.tpmDir == "" }
+
+func readProgram(path string) ([]byte, error) {
+	content, err := os.ReadFile(path)
 	if err != nil {
 		return nil, fmt.Errorf("%w: install twinboot's programs for the device's architecture", err)
 	}
+	return content, nil
+}
+
+// withFiles appends a second archive, which the kernel unpacks over the first.
+func withFiles(initramfs []byte, files map[string][]byte) (_ []byte, err error) {
 	// The kernel takes an archive that is not compressed only at a multiple of four bytes, and skips zeros.
 	joined := bytes.NewBuffer(append(slices.Clone(initramfs), make([]byte, 4+-len(initramfs)&3)...))
 	archive := cpio.Newc.Writer(joined)
-	err = archive.WriteRecord(cpio.StaticRecord(content, cpio.Info{Name: name, Mode: cpio.S_IFREG | 0o755}))
+	for name, content := range files {
+		err = errors.Join(err, archive.WriteRecord(cpio.StaticRecord(content, cpio.Info{Name: name, Mode: cpio.S_IFREG | 0o755})))
+	}
 	err = errors.Join(err, cpio.WriteTrailer(archive))
 	return joined.Bytes(), err
 }
@@ -215,11 +231,10 @@ func (d *Device) StandIns() (list []string) {
 	default:
 		list = append(list, "Secure Boot was off.")
 	}
-	switch d.Config.Data.Encrypt {
-	case unlocking.TPM:
+	if d.standsInForKeeper() {
+		list = append(list, "A stand-in kept the key of /data, so neither a TPM nor your helper played a part.")
+	} else if d.Config.EncryptsData() {
 		list = append(list, "swtpm stood in for the board's TPM.")
-	case unlocking.Helper:
-		list = append(list, "A stand-in kept the key of /data, so your helper did not run.")
 	}
 	if d.Config.Kernel != config.KernelShared {
 		list = append(list, "QEMU loaded each slot's own kernel, in place of kexec or the bootloader.")

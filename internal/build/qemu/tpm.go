@@ -5,17 +5,16 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"strings"
 	"syscall"
 )
 
-// CheckTPM fails if no TPM can be emulated for a GOARCH.
-func CheckTPM(arch string) error {
+// HasTPM reports whether the usual kernels for a GOARCH drive QEMU's TPM. Those for ARM know only chips on SPI or I2C.
+func HasTPM(arch string) bool { return arch == "amd64" }
+
+// CheckTPM fails if the program that emulates a TPM is missing.
+func CheckTPM() error {
 	if _, err := exec.LookPath("swtpm"); err != nil {
 		return errors.New("the device needs a TPM, and swtpm is not installed: install the package swtpm")
-	}
-	if arch == "riscv64" {
-		return errors.New("the device needs a TPM, and Linux finds none on QEMU's riscv64 machine: test on the board, with `twinboot test --device`")
 	}
 	return nil
 }
@@ -46,13 +45,9 @@ func addTPM(machine *exec.Cmd, stateDir string) (*tpm, error) {
 	if err := t.cmd.Start(); err != nil {
 		return nil, errors.Join(err, t.socket.Close())
 	}
-	model := "tpm-tis-device"
-	if strings.HasSuffix(machine.Path, "x86_64") {
-		model = "tpm-tis"
-	}
 	machine.ExtraFiles = append(machine.ExtraFiles, t.socket)
 	machine.Args = append(machine.Args, "-chardev", fmt.Sprintf("socket,id=swtpm,fd=%d", 2+len(machine.ExtraFiles)),
-		"-tpmdev", "emulator,id=tpm,chardev=swtpm", "-device", model+",tpmdev=tpm")
+		"-tpmdev", "emulator,id=tpm,chardev=swtpm", "-device", "tpm-tis,tpmdev=tpm")
 	return t, nil
 }
 

@@ -62,9 +62,7 @@ func (b *builder) emulatedDevice(disk string, e Emulation) (emulated.Options, er
 		return o, fmt.Errorf("the release's disk: %w: build it again", err)
 	}
 	b.Arch = cmp.Or(b.Arch, emulated.ArchOf(disk))
-	if b.device.Data.Helper != "" {
-		o.StandInHelper = filepath.Join(findPrograms(b.Arch), "visitor")
-	}
+	o.StandInHelper = filepath.Join(findPrograms(b.Arch), "visitor")
 	switch {
 	case b.Arch == "":
 		return o, option.Errorf("%s has no kernel that tells its architecture: set %s", disk, option.Name("arch"))

@@ -26,6 +26,7 @@ var (
 		"`verity`":              "verity = true",
 		"`kernel = \"kexec\"`":  "kernel = \"kexec\"",
 		"`kernel = \"loader\"`": "kernel = \"loader\"",
+		"`[data]`":              "data.encrypt = \"tpm2\"",
 		"GRUB":                  "kernel = \"loader\"\nloader = \"grub\"",
 		"A bootable slot":       "kernel = \"loader\"\nslots.boot = {a = \"x\", b = \"y\", bootable = true}",
 		"`[slots]`":             "slots.apps = {a = \"x\", b = \"y\"}",
@@ -36,6 +37,7 @@ var (
 		"`twinboot build`":         {},
 		"`twinboot image`":         {combos.NewDisk: true},
 		"`twinboot image --board`": {combos.NewDisk: true, combos.Board: true},
+		"A signed FIT":             {combos.NewDisk: true, combos.SignedFIT: true, combos.DeviceTree: true},
 		"`twinctl --disk`":         {combos.DiskFlag: true},
 		"`twinctl move-in`":        {combos.MoveIn: true},
 	}

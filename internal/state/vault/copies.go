@@ -77,7 +77,8 @@ func readCopies(partition blockdev.Device) *Vault {
 		if _, err := partition.ReadAt(raw, offset); err != nil {
 			continue
 		}
-		if v.copies[i] = luks.Parse(raw); bytes.Equal(raw, factoryMark) {
+		v.copies[i] = luks.Parse(raw)
+		if bytes.Equal(raw, factoryMark) {
 			v.marks++
 		}
 	}

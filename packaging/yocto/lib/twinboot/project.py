@@ -131,6 +131,9 @@ class Project:
         """Returns the names of the fragments, beyond the base, that these settings need."""
         needs = {
             "verity": self.get("verity") is True,
+            "crypt": bool(self.text("data.encrypt")),
+            "adiantum": self.text("data.cipher").lower() == "adiantum",
+            "tpm": self.text("data.encrypt").lower() == "tpm2",
             "kexec": self.text("kernel").lower() == "kexec",
             "files": self.text("storage").lower() == "files",
             "ubi": self.text("storage").lower() == "ubi",
