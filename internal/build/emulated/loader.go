@@ -172,8 +172,8 @@ func (d *Device) adapt(files inspect.BootFiles, word string) (_ inspect.BootFile
 		words = append(words, "rdinit=/"+visitorName)
 		added[visitorName], err = readProgram(d.Visitor)
 	}
-	if dir := unlocking.ArchiveDir[1:]; err == nil && d.standsInForKeeper() {
-		settings := d.Config.Data
+	if err == nil && d.standsInForKeeper() {
+		dir, settings := unlocking.ArchiveDir[1:], d.Config.Data
 		settings.Encrypt = unlocking.Helper
 		added[path.Join(dir, unlocking.SettingsFile)], _ = json.Marshal(settings)
 		added[path.Join(dir, unlocking.HelperFile)], err = readProgram(d.StandInHelper)
