@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -22,6 +23,11 @@ import (
 
 // tpmPatience is how long a TPM may take to appear.
 const tpmPatience = 10 * time.Second
+
+const (
+	resetUnderway = "a factory reset is not finished"
+	cannotUnlock  = "it cannot unlock /data"
+)
 
 // onEncrypted is the storage of a disk whose data partition is a LUKS2 volume.
 // While the volume is open, the machine's Devices.Data is its mapping.
@@ -82,11 +88,11 @@ func (b *boot) unlockData(s *slot) error {
 	_ = b.modules.load(b.modules.plan.Ciphers...)
 	reset := b.chooser.State.Reset
 	if reset.Phase == bootenv.ResetWiping {
-		e.Obstacle = "a factory reset is not finished"
+		e.Obstacle = resetUnderway
 		return nil
 	}
 	// A reset has yet to seal its files and a new key.
-	_ = e.mapVolume(unlocking.Request{Operation: unlocking.Open, Lock: !reset.Underway()})
+	_ = e.mapVolume(unlocking.Request{Operation: unlocking.Open, Lock: !reset.Underway(), KeepsSeals: b.isTrial(s)})
 	return b.failTrialIfLocked(s)
 }
 
@@ -104,7 +110,7 @@ func (e *onEncrypted) mapVolume(request unlocking.Request) error {
 // failTrialIfLocked spares the trial of a device that was locked already, or no update could ever reach that device.
 func (b *boot) failTrialIfLocked(s *slot) error {
 	if e := b.encrypted; e.Obstacle != "" && !e.wasLocked && b.isTrial(s) {
-		cause := bootenv.Cause{Code: "unlock", Reason: "it cannot unlock /data: " + e.Obstacle}
+		cause := bootenv.Cause{Code: "unlock", Reason: cannotUnlock + ": " + e.Obstacle}
 		b.chooser.Store(b.chooser.State.Record(s.Name, cause))
 		b.Alert("slot %s is on trial, and %s", s.Name, cause.Reason)
 		return fmt.Errorf("the choice of a slot starts over: %w", chooser.ErrChooseAgain)
@@ -121,8 +127,12 @@ func (b *boot) finishUnlocking(s *slot) error {
 	if err := b.failTrialIfLocked(s); err != nil {
 		return err
 	}
-	if err := b.lockKey(); err != nil && e.Obstacle == "" {
-		b.Note("this system can still ask for the key of /data: %v", err)
+	if err := b.lockKey(); err != nil {
+		b.Note("this system may still ask for the key of /data: %v", err)
+	}
+	// If the release that has come back is locked too, the one that failed was not at fault.
+	if state := b.chooser.State; e.Obstacle != "" && !e.wasLocked && strings.Contains(state.LastFailure.Reason, cannotUnlock) {
+		b.chooser.Store(state.Excuse())
 	}
 	_ = b.Env.Notes().SetDataWasLocked(e.Obstacle != "")
 	// It is a mount of its own, since some systems make /run noexec.
@@ -162,7 +172,7 @@ func (e *onEncrypted) erase(thorough bool) ([]int64, error) {
 		_ = devmapper.Device{Control: control, Name: unlocking.MappingName}.Remove()
 		_ = control.Close()
 	}
-	e.Devices.Data, e.Obstacle = e.Partition, "a factory reset is not finished"
+	e.Devices.Data, e.Obstacle = e.Partition, resetUnderway
 	partition, err := blockdev.Open(e.Partition, os.O_RDWR|os.O_EXCL)
 	if err != nil {
 		return nil, err

@@ -80,6 +80,11 @@ func (d *dataPartition) Restore(kept keptFiles) error {
 	}
 	// Only a fault of the medium may pass. Any other would have each boot wipe again.
 	files, err := d.unwrap(kept)
+	if err != nil && !d.encrypted.wasLocked {
+		// The sealed copy is the only one, so the next boot gets a try too.
+		d.encrypted.Obstacle = resetUnderway
+		return fmt.Errorf("the files to keep cannot be unsealed: %w", err)
+	}
 	if err == nil {
 		err = files.Restore(d.plan)
 	}

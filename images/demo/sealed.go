@@ -23,7 +23,7 @@ func tellOfSealing(s *session, d *rig.Device, identity string) {
 		s.Fatalf("the data partition has the file in the clear")
 	}
 	key := d.Twinboot("recovery-key", "--identity", identity, "disk.img")
-	fmt.Print("   host$ twinboot recovery-key --identity escrow.age disk.img\n   | " + key)
+	fmt.Println("   host$ twinboot recovery-key --identity escrow.age disk.img\n   | " + key)
 	if err := os.WriteFile(d.Path("media/recovery-key"), []byte(key), 0o600); err != nil {
 		s.Fatalf("%v", err)
 	}

@@ -62,8 +62,8 @@ func (b *build) writeLoaderFiles(disk string) error {
 		return nil
 	}
 	if !b.loaderVerifies {
-		advice := fmt.Sprintf("this disk boots only with a U-Boot that is built with %s%s and %[1]s%[3]s",
-			filepath.Base(disk), verified.TreeExtension, verified.OptionsExtension)
+		advice := fmt.Sprintf("this disk boots only with a U-Boot that is built with %s%s and %[1]s%[3]s, and only as its %q",
+			filepath.Base(disk), verified.TreeExtension, verified.OptionsExtension, cmp.Or(b.FITDisk, verified.DefaultDisk))
 		if len(b.loaders) > 0 {
 			advice += ", and the bootloader that was given does not seem to be"
 		}

@@ -9,9 +9,9 @@ type BuiltFor struct {
 	Slots       []SlotSize `json:"slots,omitempty"`
 	// DataEncryption is the method, and any cipher but the default. It is empty for a plain /data.
 	DataEncryption string `json:"data_encryption,omitempty"`
-	// FITKey is the ID of the key that U-Boot has built in, if it verifies each slot's kernel. FITCmdline is built in with it.
+	// FITKey is the ID of the key that U-Boot has built in, if it has one. FITCommand has the disk and the command line that it has too.
 	FITKey     string `json:"fit_key,omitempty"`
-	FITCmdline string `json:"fit_cmdline,omitempty"`
+	FITCommand string `json:"fit_command,omitempty"`
 }
 
 // SlotSize is the largest image that a slot holds, on disks that were built with Version.

@@ -91,6 +91,9 @@ func (t tree) addUnlock(conf config.Config, o Options) error {
 func (t tree) checkRuns(content []byte) error {
 	var interpreter string
 	if line, isScript := bytes.CutPrefix(content, []byte("#!")); isScript {
+		if first, _, _ := bytes.Cut(line, []byte("\n")); bytes.HasSuffix(first, []byte("\r")) {
+			return errors.New("has the line endings of Windows, and would not start: save it with those of Unix")
+		}
 		_, _ = fmt.Sscanln(string(line), &interpreter)
 	} else if file, err := elf.NewFile(bytes.NewReader(content)); err != nil {
 		return errors.New("is neither a program nor a script that starts with #!")

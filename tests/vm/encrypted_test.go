@@ -158,10 +158,11 @@ func TestEncryptedDataWhenFullOrDamaged(t *testing.T) {
 	before := d.ReadPartition("twinboot-data")
 	d.Boot()
 	d.wantLocked("no copy")
+	d.WantExit("twinctl reset --yes", 4, "--even-locked")
 	if d.Shutdown(); !bytes.Equal(before, d.ReadPartition("twinboot-data")) {
 		t.Error("a partition without a header was written")
 	}
-	d.Offline("reset", "--yes")
+	d.Offline("reset", "--yes", "--even-locked")
 	d.Boot()
 	d.WantStatus("booted=B A=good:1.0 B=good:1.1")
 }
@@ -197,7 +198,7 @@ func TestReplacedTPMIsEnrolledWithTheRecoveryKey(t *testing.T) {
 
 	d.WantExit("twinctl data bind", 4, "--recovery-key")
 	d.WantExit("tr 0-9 1-90 </media/key | twinctl data bind --recovery-key -", 1, "opens no keyslot")
-	d.Run("twinctl data bind --recovery-key /media/key && twinctl log | grep -q 'bind done'")
+	d.Run("mount -t tmpfs tmpfs /run && twinctl data bind --recovery-key /media/key && twinctl log | grep -q 'bind done'")
 	d.Reboot()
 	d.WantStatus("booted=B A=good:1.0 B=good:1.2")
 	d.wantSecrets()

@@ -124,7 +124,10 @@ func TestSignedFITOnOtherArchitectures(t *testing.T) {
 			t.Run(board.Arch, func(t *testing.T) {
 				d := newVerified(t, board, loaderSuite, "verity = true\n")
 				d.PowerOn()
-				d.Expect("sha256,rsa2048:twinboot\\+ OK")
+				// Debian's build for RISC-V boots a FIT, but has no code to verify one.
+				if board.Arch == "arm" {
+					d.Expect("sha256,rsa2048:twinboot\\+ OK")
+				}
 				d.Ready()
 				d.WantStatus("booted=A A=good:1.0 B=empty:")
 			})

@@ -66,7 +66,7 @@ func startProject(cmd *cobra.Command, start project.Start) error {
 		return fmt.Errorf("%s is here already, and is never overwritten: edit it, or go to another folder",
 			project.FileName)
 	}
-	if err := keepOutOfGit(cmd, ".", "release.key", "/out/", "/www/"); err != nil {
+	if err := keepOutOfGit(cmd, ".", "release.key", "fit.key", "escrow.age", "/out/", "/www/"); err != nil {
 		return err
 	}
 	if _, err := os.Stat("release.pub"); err == nil {

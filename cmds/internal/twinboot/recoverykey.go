@@ -3,6 +3,7 @@ package twinboot
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -35,9 +36,14 @@ func recoveryKeyCommand() *cobra.Command {
 				return fmt.Errorf("%s: %w", args[0], err)
 			}
 			key, err := v.RecoveryKey(identities)
-			if err == nil {
-				cli.Say(cmd, "%s", key)
+			if err != nil {
+				return err
 			}
+			// With --key-file, cryptsetup would take a line's end for a part of the passphrase.
+			if cli.TerminalWidth(cmd.OutOrStdout()) > 0 {
+				key += "\n"
+			}
+			_, err = io.WriteString(cmd.OutOrStdout(), key)
 			return err
 		}),
 	}

@@ -64,12 +64,7 @@ func readRecoveryKey(cmd *cobra.Command, name string) (string, error) {
 }
 
 func sealAgain(cmd *cobra.Command, seal func(*device.Device) error, outcome string) error {
-	d, err := device.Open(device.Options(deviceOptions(cmd, readWrite)))
-	if err != nil {
-		return err
-	}
-	defer d.Close()
-	if err := seal(d); err != nil {
+	if err := withInternal(cmd, readWrite, seal); err != nil {
 		return err
 	}
 	cli.Say(cmd, "%s", outcome)

@@ -8,30 +8,39 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/twinboot/twinboot/cmds/internal/cli"
-	"github.com/twinboot/twinboot/update"
+	"github.com/twinboot/twinboot/internal/install/device"
+	"github.com/twinboot/twinboot/internal/install/marks"
 )
 
 func resetCommand() *cobra.Command {
-	var yes, reboot, cancel bool
+	var yes, reboot, cancel, evenLocked bool
 	cmd := &cobra.Command{
 		Use: "reset [--yes]", Short: "Destroy all user data at the next boot", Args: cobra.NoArgs,
 		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
-			return withDevice(cmd, readWrite, func(device *update.Device) error {
+			return withInternal(cmd, readWrite, func(d *device.Device) error {
 				if cancel {
-					return device.CancelReset()
+					return marks.CancelReset(d)
 				}
 				if !yes {
 					if err := askToReset(cmd); err != nil {
 						return err
 					}
 				}
-				keep, err := device.Reset(cmd.Context())
+				reset := marks.Reset
+				if evenLocked {
+					reset = marks.ResetEvenLocked
+				}
+				keep, err := reset(cmd.Context(), d)
 				if err != nil {
 					return err
 				}
-				cli.Say(cmd, "the next boot destroys all user data; it keeps: %s", strings.Join(append([]string{"the machine id"}, keep...), ", "))
+				kept := strings.Join(append([]string{"the machine id"}, keep...), ", ")
+				if d.Env.Notes().DataWasLocked() {
+					kept = "nothing, unless /data can be unlocked by then"
+				}
+				cli.Say(cmd, "the next boot destroys all user data; it keeps: %s", kept)
 				if reboot {
-					return device.Reboot()
+					return d.Reboot()
 				}
 				return nil
 			})
@@ -40,6 +49,7 @@ func resetCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&yes, "yes", false, "do not ask")
 	cmd.Flags().BoolVar(&reboot, "reboot", false, "reboot now")
 	cmd.Flags().BoolVar(&cancel, "cancel", false, "call off a reset that has not begun")
+	cmd.Flags().BoolVar(&evenLocked, "even-locked", false, "reset an encrypted /data that is locked, though no file can be kept")
 	return cmd
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/update"
 )
 
@@ -60,4 +61,13 @@ func withDevice(cmd *cobra.Command, mode access, work func(*update.Device) error
 		return err
 	}
 	return device.Close()
+}
+
+// withInternal is withDevice for work that package update does not offer.
+func withInternal(cmd *cobra.Command, mode access, work func(*device.Device) error) error {
+	d, err := device.Open(device.Options(deviceOptions(cmd, mode)))
+	if err != nil {
+		return err
+	}
+	return errors.Join(work(d), d.Close())
 }

@@ -18,7 +18,7 @@ func AwaitConfirmation(a *service.Agent) (wasOnTrial bool) {
 	g := newGate(a.Conf.Health)
 	if !g.hasChecks() {
 		a.Logf("there are no health checks and no systemd, " +
-			"so the application must run `twinctl mark-good` to confirm an update")
+			"so a start-up script or the application must run `twinctl mark-good` to confirm an update")
 	}
 	for first := true; first || a.Sleep(checkInterval); first = false {
 		onTrial := false

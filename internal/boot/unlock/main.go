@@ -29,6 +29,18 @@ type keeper interface {
 	weaknesses() []unlocking.Weakness
 }
 
+// patient asks again, since a bus or an element may fail once.
+type patient struct{ keeper }
+
+func (p patient) reveal(blob []byte) (secret []byte, err error) {
+	for range 3 {
+		if secret, err = p.keeper.reveal(blob); err == nil {
+			break
+		}
+	}
+	return secret, err
+}
+
 // Main answers one request.
 func Main() {
 	debug.SetGCPercent(-1)
@@ -50,6 +62,7 @@ func Main() {
 	if settings.Encrypt == unlocking.Helper {
 		s.keeper = helper(filepath.Join(dir, unlocking.HelperFile))
 	}
+	s.keeper, s.keepsSeals = patient{s.keeper}, request.KeepsSeals
 	if err := s.perform(request); err != nil {
 		s.response.Error = err.Error()
 	}

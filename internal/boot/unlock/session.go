@@ -22,12 +22,13 @@ type mapper interface {
 
 // A session is the work on one request.
 type session struct {
-	escrow    []string
-	cipher    vault.Cipher
-	keeper    keeper
-	partition blockdev.Device
-	mapper    mapper
-	response  unlocking.Response
+	escrow     []string
+	cipher     vault.Cipher
+	keeper     keeper
+	partition  blockdev.Device
+	mapper     mapper
+	keepsSeals bool
+	response   unlocking.Response
 }
 
 func (s *session) note(format string, args ...any) {
@@ -55,7 +56,7 @@ func (s *session) open() error {
 	if err != nil {
 		return err
 	}
-	if isNewest {
+	if isNewest && !s.keepsSeals {
 		err = v.DropOlderSeals()
 	}
 	if err = cmp.Or(err, v.FollowEscrow(key, s.escrow)); err != nil {
@@ -87,6 +88,9 @@ func (s *session) mapVolume(v *vault.Vault, key []byte) error {
 	}
 	if wear != nil {
 		s.note("a copy of the header cannot be written: %v: replace the medium", wear)
+	}
+	if err := v.MendKeyslots(key); err != nil {
+		s.note("a keyslot for the recovery key is damaged, and cannot be written: %v: replace the medium", err)
 	}
 	s.describe(v)
 	s.response.Node, err = s.mapper.open(key)

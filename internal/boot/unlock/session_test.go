@@ -217,6 +217,24 @@ func TestAnyOneCopyOfTheHeaderIsEnough(t *testing.T) {
 		s, _ := b.session(spoil(disk, keyslot), chip{seed: 2})
 		testkit.Check(t, s.sealAgain(recoveryKey, false))
 	}
+	rotten := spoil(disk, 64<<10, 4<<20+256<<10)
+	b.wantOpens(rotten, chip{seed: 1}, key, "without keyslots")
+	s, _ := b.session(rotten, chip{seed: 2})
+	testkit.Check(t, s.sealAgain(recoveryKey, false))
+}
+
+func TestATrialKeepsTheSealThatItsRollbackNeeds(t *testing.T) {
+	b := newBench(t)
+	disk, key := b.usedDisk()
+	trial, _ := b.session(disk, chip{seed: 1, firmware: 1})
+	trial.keepsSeals = true
+	testkit.Check(t, trial.sealAgain(b.recoveryKey(disk), false))
+	testkit.Check(t, trial.open())
+	b.wantOpens(disk, chip{seed: 1}, key, "after the rollback")
+	b.wantOpens(disk, trial.keeper, key, "once it is confirmed")
+	if old, _ := b.session(disk, chip{seed: 1}); old.open() == nil {
+		t.Error("the older seal is never dropped")
+	}
 }
 
 func TestWhatCannotBeOpenedIsNeverWritten(t *testing.T) {

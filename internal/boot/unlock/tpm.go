@@ -215,7 +215,7 @@ func (t *tpm) reveal(raw []byte) ([]byte, error) {
 func (t *tpm) explainRefusal() error {
 	value, err := t.readPCR(lockPCR)
 	if err == nil && !isBlank(value) {
-		err = fmt.Errorf("the TPM is locked for this boot: the rescue shell or the firmware has extended PCR %d", lockPCR)
+		err = fmt.Errorf("the TPM is locked for this boot: PCR %d is in use, or a reboot has not reset the chip: cut the power", lockPCR)
 	}
 	return cmp.Or(err, fmt.Errorf("the firmware or Secure Boot's keys have changed (PCR %d)", firmwarePCR))
 }

@@ -69,7 +69,18 @@ func Succession(before, after *io.SectionReader) []string {
 			`so devices with kernel = "shared" will refuse this release`,
 			strings.Join(was.Modules, ", "), strings.Join(is.Modules, ", ")))
 	}
-	if was, is := boardOf(before), boardOf(after); was != nil && is != nil && !reflect.DeepEqual(was, is) {
+	return append(warnings, boardChanges(boardOf(before), boardOf(after))...)
+}
+
+func boardChanges(was, is *config.Board) (warnings []string) {
+	if was == nil || is == nil {
+		return nil
+	}
+	if !slices.Equal(was.Data.Escrow, is.Data.Escrow) && was.EncryptsData() {
+		warnings = append(warnings, "data.escrow has changed, and a device follows the initramfs that it has last booted: keep the earlier keys")
+	}
+	was.Data.Escrow, was.Data.Helper = is.Data.Escrow, is.Data.Helper
+	if !reflect.DeepEqual(was, is) {
 		warnings = append(warnings, "the board settings have changed, "+
 			"and devices keep those that their disk was built with: they may refuse this release, or roll it back")
 	}

@@ -29,6 +29,7 @@ func (p *Project) Develop() error {
 	p.Out, p.Publish, p.Previous = filepath.Join(p.Out, "development"), "", nil
 	p.Key, p.Signer, p.SignerKey, p.AlsoSign, p.StruxKey = p.DevelopmentKey()+".key", "", "", nil, ""
 	p.SecureBootCert, p.SecureBootKey, p.SecureBootSigner = "", "", ""
+	p.LosesFIT = p.FITKey+p.FITSigner != ""
 	p.FITKey, p.FITSigner, p.FITSignerKey, p.FITDisk = "", "", "", ""
 	p.Config.Keys, p.Config.HawkBit = ring, config.HawkBit{}
 	p.Config.Channel.URL, p.Config.Channel.ReportURL = "", ""

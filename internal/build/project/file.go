@@ -16,6 +16,7 @@ import (
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/format/keys"
 	"github.com/twinboot/twinboot/internal/state/config"
+	"github.com/twinboot/twinboot/internal/state/unlocking"
 )
 
 // A table is a table of TOML, whose keys count in any case.
@@ -168,6 +169,13 @@ func (f *file) merged(variant string) table {
 		}
 	}
 	merged[merged.spelling("build")] = map[string]any(build)
+	method, data := own.at("data.encrypt"), table(merged.below("data").with(nil))
+	if method == "" {
+		delete(merged, merged.spelling("data"))
+	} else if method != nil && !strings.EqualFold(fmt.Sprint(method), unlocking.Helper) {
+		delete(data, data.spelling("helper"))
+		merged[merged.spelling("data")] = map[string]any(data)
+	}
 	return merged
 }
 

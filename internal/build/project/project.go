@@ -49,6 +49,8 @@ type Project struct {
 	AllKeys keys.Set
 	// KeyFiles names the private keys that the file does, whatever signs this build.
 	KeyFiles []string
+	// LosesFIT is true for a development build of a project that signs a FIT.
+	LosesFIT bool
 	// ambiguity is the key by which a variant differs, if nothing tells its devices from the common ones.
 	ambiguity string
 	// Say is told what has been found or added.

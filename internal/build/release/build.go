@@ -79,7 +79,7 @@ func Build(ctx context.Context, console Console, p *project.Project) error {
 		b.checkOptions, b.loadKeys, b.loadEncryption, b.enterOut, b.useCarriedIdentity,
 		b.findHistory, b.checkVersionIsNew, b.readHeads, b.choosePredecessors, b.checkStillEncrypted,
 		b.checkSealing, b.fetchPredecessors,
-		b.readRoot, b.makeInitramfs, b.makeRootImage, b.makeBootImage, b.addPayloads, b.inspectContent,
+		b.readRoot, b.makeInitramfs, b.makeRootImage, b.makeBootImage, b.addPayloads, b.inspectContent, b.checkForMakersKeys,
 		b.packBundle, b.packForStrux, b.makeDisk, b.makeDeltas, b.test, b.release,
 	)
 }

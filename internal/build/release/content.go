@@ -227,6 +227,7 @@ func (b *builder) inspectContent() error {
 	b.warn(slices.DeleteFunc(findings.Warnings, func(warning string) bool { return warning == findings.Stranded })...)
 	layered, _ := config.Layer(b.files, config.Path, *b.device)
 	b.warn(inspect.Certificates(b.files, layered.Config)...)
+	b.warnOfLockedDevices()
 	b.content.Contents, b.content.Release.Keys = findings.Contents, findings.Keys
 	return b.checkForSecrets()
 }

@@ -7,11 +7,9 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/twinboot/twinboot/images/manifest"
-	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/build/inspect"
 	"github.com/twinboot/twinboot/internal/build/release/option"
@@ -57,33 +55,6 @@ func (j *job) openRoot(name string) (*rootfs.Root, error) {
 			"keep the project outside the root", name, place)
 	}
 	return root, nil
-}
-
-// findSigningKey returns the path at which a root has a copy of a private key, or "".
-func (j *job) findSigningKey(root *rootfs.Root) string {
-	if root.Tree == nil {
-		return ""
-	}
-	for _, file := range slices.Concat(j.SigningKeys(), []string{j.SecureBootKey}, j.otherKeys) {
-		key := peekSecret(file)
-		if len(key) == 0 {
-			continue
-		}
-		if place := root.Tree.Find(key); place != "" {
-			return place
-		}
-	}
-	return ""
-}
-
-// peekSecret returns nil for a key that comes through a pipe, since a pipe can be read only once.
-func peekSecret(path string) []byte {
-	info, err := os.Stat(path)
-	if err != nil || !info.Mode().IsRegular() {
-		return nil
-	}
-	content, _ := text.ReadSmall(path)
-	return content
 }
 
 // rootImage makes a root's image. If previous names a bundle, the image keeps that release's blocks,

@@ -13,6 +13,8 @@ import (
 	"slices"
 	"strings"
 
+	"filippo.io/age"
+
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/initramfs/archive"
@@ -162,14 +164,40 @@ var privateKey = regexp.MustCompile(`AGE-SECRET-KEY-[-0-9A-Z]+`)
 // holdsAny finds a key wherever a payload has it uncompressed.
 // It looks only for known keys, since programs and manuals have examples.
 func holdsAny(payload *io.SectionReader, wanted [][]byte) (bool, error) {
+	if len(wanted) == 0 {
+		return false, nil
+	}
+	return holds(payload, func(key []byte) bool {
+		return slices.ContainsFunc(wanted, func(other []byte) bool { return bytes.HasPrefix(key, other) })
+	})
+}
+
+// HasIdentityOf reports whether a payload has, uncompressed, the private key of any of these recipients.
+func HasIdentityOf(recipients []string, payload *io.SectionReader) bool {
+	if len(recipients) == 0 {
+		return false
+	}
+	found, _ := holds(payload, func(key []byte) bool {
+		var recipient string
+		if identity, err := age.ParseX25519Identity(string(key)); err == nil {
+			recipient = identity.Recipient().String()
+		} else if identity, err := age.ParseHybridIdentity(string(key)); err == nil {
+			recipient = identity.Recipient().String()
+		}
+		return slices.ContainsFunc(recipients, func(other string) bool { return strings.TrimSpace(other) == recipient })
+	})
+	return found
+}
+
+func holds(payload *io.SectionReader, isWanted func(key []byte) bool) (bool, error) {
 	const stride, overlap = 1 << 20, 4 << 10
-	buffer := make([]byte, stride+overlap)
-	for at := int64(0); at < payload.Size() && len(wanted) > 0; at += stride {
+	buffer := make([]byte, min(stride+overlap, payload.Size()))
+	for at := int64(0); at < payload.Size(); at += stride {
 		n, err := payload.ReadAt(buffer, at)
 		if err != nil && !errors.Is(err, io.EOF) {
 			return false, err
 		}
-		if slices.ContainsFunc(wanted, func(key []byte) bool { return bytes.Contains(buffer[:n], key) }) {
+		if slices.ContainsFunc(privateKey.FindAll(buffer[:n], -1), isWanted) {
 			return true, nil
 		}
 	}

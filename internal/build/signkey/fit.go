@@ -30,7 +30,7 @@ func FIT(keyFile, command, publicFile string) (crypto.Signer, *rsa.PublicKey, er
 	}
 	if public == nil || !slices.Contains([]int{2048, 3072, 4096}, public.N.BitLen()) {
 		return nil, nil, cmp.Or(err, fmt.Errorf("%s is not an RSA key of 2048, 3072 or 4096 bits in PEM, as U-Boot needs: "+
-			"make one with `twinboot keygen --type rsa`", keyFile))
+			"make one with `twinboot keygen --type rsa --out fit`", keyFile))
 	}
 	return signer, public, nil
 }

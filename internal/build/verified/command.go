@@ -86,7 +86,7 @@ func (c Command) boot(word string, partition int) string {
 func (c Command) trySlots(disk string) []string {
 	const markIs = "itest.b *${tb_fit} == "
 	lines := []string{
-		fmt.Sprintf("setenv tb_state; part start %s %x tb_state", disk, c.State),
+		fmt.Sprintf("setenv tb_state; part start %s %#x tb_state", disk, c.State),
 		fmt.Sprintf("setenv tb_read 'setexpr tb_at ${tb_state} + ${tb_mark} && %s read ${tb_fit} ${tb_at} 1'", c.Disk.kind),
 		fmt.Sprintf("setenv tb_clear 'mw.b ${tb_fit} 0 && %s write ${tb_fit} ${tb_at} 1 && run tb_read && %s0'", c.Disk.kind, markIs),
 	}

@@ -9,10 +9,12 @@ import (
 const (
 	// Every later release must keep this form.
 	prefix = "twinboot reads the features"
-	list   = prefix + ": delta payloads encryption patches " + LiftsReadOnly + "\n"
+	list   = prefix + ": delta payloads encryption patches " + LiftsReadOnly + " " + EncryptedData + "\n"
 
 	// LiftsReadOnly is the word of a program that can install into a slot that init has made read-only.
 	LiftsReadOnly = "lifts-read-only"
+	// EncryptedData is that of one that has `twinctl data`.
+	EncryptedData = "encrypted-data"
 )
 
 // Own returns this program's features.

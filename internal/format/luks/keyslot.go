@@ -83,40 +83,48 @@ type Keyslot struct {
 }
 
 // NewKeyslot returns a keyslot, and the content to write at its offset. The passphrase must be as hard to guess as a key.
-func NewKeyslot(offset int64, key []byte, passphrase string) (slot Keyslot, content []byte, _ error) {
+func NewKeyslot(offset int64, key []byte, passphrase string) (slot Keyslot, content []byte, err error) {
 	slot = Keyslot{Type: "luks2", KeySize: len(key), KDF: newKDF()}
 	slot.Split.Type, slot.Split.Stripes, slot.Split.Hash = "luks1", stripes, hashName
-	content = random(len(key) * stripes)
 	// cryptsetup expects an area in whole blocks of 4 KiB.
-	slot.Area.Type, slot.Area.Offset, slot.Area.Size = "raw", offset, int64(len(content)+4095)&^4095
+	slot.Area.Type, slot.Area.Offset, slot.Area.Size = "raw", offset, int64(len(key)*stripes+4095)&^4095
 	slot.Area.Cipher, slot.Area.KeySize = areaCipher, areaKeySize
-	last := len(content) - len(key)
-	subtle.XORBytes(content[last:], fold(content[:last], len(key)), key)
-	return slot, content, slot.crypt((*xts.Cipher).Encrypt, content, passphrase)
+	content, err = slot.Content(key, passphrase)
+	return slot, content, err
 }
 
-// Open returns the volume's key, from the first keyslot that is whole and takes the passphrase. Else it returns nil.
-func (h *Header) Open(partition io.ReaderAt, passphrase string) []byte {
+// Content returns what the keyslot's area may hold. It differs each time.
+func (s Keyslot) Content(key []byte, passphrase string) ([]byte, error) {
+	content := random(len(key) * stripes)
+	last := len(content) - len(key)
+	subtle.XORBytes(content[last:], fold(content[:last], len(key)), key)
+	return content, s.crypt((*xts.Cipher).Encrypt, content, passphrase)
+}
+
+// OwnKeyslots leaves out those that cryptsetup has made for a person's passphrase, which take longer to derive.
+func (h *Header) OwnKeyslots() (slots []Keyslot) {
 	for _, raw := range h.Keyslots {
 		var slot Keyslot
-		if json.Unmarshal(raw, &slot) != nil || slot.KeySize != largestKey && slot.KeySize != largestKey/2 {
-			continue
-		}
-		content := make([]byte, slot.KeySize*stripes)
-		if _, err := partition.ReadAt(content, slot.Area.Offset); err != nil {
-			continue
-		}
-		if slot.crypt((*xts.Cipher).Decrypt, content, passphrase) != nil {
-			continue
-		}
-		last := len(content) - slot.KeySize
-		key := fold(content[:last], slot.KeySize)
-		subtle.XORBytes(key, key, content[last:])
-		if h.HasKey(key) {
-			return key
+		if json.Unmarshal(raw, &slot) == nil && slot.KDF.Rounds == leastRounds && slices.Contains([]int{largestKey, largestKey / 2}, slot.KeySize) {
+			slots = append(slots, slot)
 		}
 	}
-	return nil
+	return slots
+}
+
+// Open returns what the keyslot gives for a passphrase. That is the volume's key only if both are right.
+func (s Keyslot) Open(partition io.ReaderAt, passphrase string) []byte {
+	content := make([]byte, s.KeySize*stripes)
+	if _, err := partition.ReadAt(content, s.Area.Offset); err != nil {
+		return nil
+	}
+	if err := s.crypt((*xts.Cipher).Decrypt, content, passphrase); err != nil {
+		return nil
+	}
+	last := len(content) - s.KeySize
+	key := fold(content[:last], s.KeySize)
+	subtle.XORBytes(key, key, content[last:])
+	return key
 }
 
 func (s Keyslot) crypt(apply func(c *xts.Cipher, to, from []byte, sector uint64), content []byte, passphrase string) error {

@@ -167,6 +167,9 @@ func (d *Device) Load() (bootenv.State, []string, error) {
 	return state, warnings, err
 }
 
+// BootDir is where init has published, which is empty for a disk.
+func (d *Device) BootDir() string { return d.bootDir }
+
 // SlotDir is where the booted image is mounted, without the overlay.
 func (d *Device) SlotDir() string { return filepath.Join(d.bootDir, bootinfo.SlotDir) }
 

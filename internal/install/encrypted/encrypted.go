@@ -9,7 +9,6 @@ import (
 
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/state/audit"
-	"github.com/twinboot/twinboot/internal/state/bootinfo"
 	"github.com/twinboot/twinboot/internal/state/unlocking"
 	"github.com/twinboot/twinboot/internal/state/vault"
 )
@@ -24,9 +23,9 @@ type Status struct {
 }
 
 // LockedRemedy is what to do about Status.Locked.
-const LockedRemedy = "if a reboot does not help, run `twinctl data bind --recovery-key FILE`, and reboot; `twinctl reset` starts afresh"
+const LockedRemedy = "cut the power, or undo a change of the firmware; else run `twinctl data bind --recovery-key FILE`, and reboot"
 
-func programDir() string { return filepath.Join(bootinfo.Dir, unlocking.RunningDir) }
+func programDir(d *device.Device) string { return filepath.Join(d.BootDir(), unlocking.RunningDir) }
 
 // Describe returns nil for a plain /data. Of a disk, only the header tells.
 func Describe(d *device.Device) (*Status, []unlocking.Weakness) {
@@ -35,7 +34,7 @@ func Describe(d *device.Device) (*Status, []unlocking.Weakness) {
 	}
 	var protection unlocking.Protection
 	if d.IsRunning() {
-		protection, _ = unlocking.ReadProtection(programDir())
+		protection, _ = unlocking.ReadProtection(programDir(d))
 	} else {
 		protection = examineHeader(d)
 	}
@@ -81,7 +80,7 @@ func sealAgain(d *device.Device, event string, request unlocking.Request) error 
 	case !d.Baked.EncryptsData():
 		return device.Refusal(errors.New("this device's /data is not encrypted"))
 	}
-	protection, err := unlocking.ReadProtection(programDir())
+	protection, err := unlocking.ReadProtection(programDir(d))
 	if err != nil {
 		return fmt.Errorf("init has not left what this needs, so reboot: %w", err)
 	}
@@ -89,12 +88,12 @@ func sealAgain(d *device.Device, event string, request unlocking.Request) error 
 		return device.Refusal(errors.New("/data is locked: run `twinctl data bind --recovery-key FILE`, with what `twinboot recovery-key` prints"))
 	}
 	request.Partition = protection.Partition
-	response, err := unlocking.Call(programDir(), request)
+	response, err := unlocking.Call(programDir(d), request)
 	if err != nil {
 		d.Env.Log(audit.Entry{Event: event, Outcome: audit.Failed, Reason: err.Error()})
 		return err
 	}
 	d.Env.Log(audit.Entry{Event: event, Outcome: audit.Done})
 	protection.Weaknesses = response.Weaknesses
-	return protection.Write(programDir())
+	return protection.Write(programDir(d))
 }

@@ -18,6 +18,15 @@ import (
 // Reset has the next boot destroy all user data, but for the machine id and the
 // files that the configuration keeps. It returns their patterns.
 func Reset(ctx context.Context, d *device.Device) (keep []string, err error) {
+	if d.Env.Notes().DataWasLocked() {
+		return nil, fmt.Errorf("%w: /data is locked, so not even the machine id and the files of reset.keep can be kept: "+
+			"unlock it first, or run `twinctl reset --even-locked`", bootenv.ErrRefused)
+	}
+	return ResetEvenLocked(ctx, d)
+}
+
+// ResetEvenLocked is Reset for someone who knows that nothing can be kept of an encrypted /data that is locked.
+func ResetEvenLocked(ctx context.Context, d *device.Device) (keep []string, err error) {
 	defer func() {
 		if err != nil {
 			d.LogFailure(ctx, audit.Entry{Event: audit.Reset}, err)

@@ -73,6 +73,8 @@ type Request struct {
 	// Lock keeps the TPM or the helper from revealing anything more until the next boot, even if the operation fails.
 	Lock      bool   `json:"lock,omitempty"`
 	Partition string `json:"partition,omitempty"`
+	// KeepsSeals is for a trial, whose rollback may need an older seal.
+	KeepsSeals bool `json:"keeps_seals,omitempty"`
 	// Dead has the offsets of blocks that a new file system must spare.
 	Dead    []int64 `json:"dead,omitempty"`
 	Content []byte  `json:"content,omitempty"`

@@ -23,6 +23,8 @@ const spareOffset = 4<<20 + 512<<10
 // places has the offset of each copy, in the order of writing.
 var places = [...]int64{spareOffset, luks.HeaderSize, 0}
 
+var keyslotPlaces = []int64{2 * luks.HeaderSize, spareOffset - luks.KeyslotSize}
+
 // factoryMark stands in place of each copy until the first boot. It is not zeros, which some flashing tools skip.
 var factoryMark = bytes.Repeat([]byte("twinboot: encrypt at first boot\n"), luks.HeaderSize/32)
 

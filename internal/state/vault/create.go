@@ -45,7 +45,7 @@ func (v *Vault) HasKey(key []byte) bool { return v.header.HasKey(key) }
 func Create(partition blockdev.Device, c Cipher, key []byte, seal Seal, escrow []string) error {
 	var keyslots []luks.Keyslot
 	var wear error
-	for _, offset := range []int64{2 * luks.HeaderSize, spareOffset - luks.KeyslotSize} {
+	for _, offset := range keyslotPlaces {
 		slot, content, err := luks.NewKeyslot(offset, key, recoveryKeyFor(key))
 		if err != nil {
 			return err

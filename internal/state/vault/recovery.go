@@ -2,6 +2,7 @@ package vault
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/hex"
@@ -12,6 +13,8 @@ import (
 	"strings"
 
 	"filippo.io/age"
+
+	"github.com/twinboot/twinboot/internal/storage/blockdev"
 )
 
 // recoveryKeyFor derives the passphrase, so that it can be put into escrow again without a change to the keyslots.
@@ -44,11 +47,28 @@ func (v *Vault) Recover(recoveryKey string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	key := v.header.Open(v.partition, passphrase)
-	if key == nil {
-		return nil, errors.New("that recovery key opens no keyslot: each device has its own, and a reset changes it")
+	for _, slot := range v.header.OwnKeyslots() {
+		if key := slot.Open(v.partition, passphrase); v.HasKey(key) {
+			return key, nil
+		}
 	}
-	return key, nil
+	return nil, errors.New("that recovery key opens no keyslot: each device has its own, and a reset changes it")
+}
+
+// MendKeyslots rewrites one that has rotted, which would else show only when it is needed.
+func (v *Vault) MendKeyslots(key []byte) (wear error) {
+	passphrase := recoveryKeyFor(key)
+	for _, slot := range v.header.OwnKeyslots() {
+		if !slices.Contains(keyslotPlaces, slot.Area.Offset) || bytes.Equal(slot.Open(v.partition, passphrase), key) {
+			continue
+		}
+		content, err := slot.Content(key, passphrase)
+		if err == nil {
+			err = blockdev.WriteChecked(v.partition, content, slot.Area.Offset)
+		}
+		wear = cmp.Or(wear, err)
+	}
+	return wear
 }
 
 func fingerprint(escrow []string) []byte {
