@@ -101,7 +101,7 @@ func pickDisk(disks []disk, board config.Board, pin string) (disk, error) {
 	for _, d := range disks {
 		missing := slices.IndexFunc(onDisk, func(ref config.Partition) bool { return !board.BootsWithout(ref) && d.find(ref) == nil })
 		hasAny := slices.ContainsFunc(onDisk, func(ref config.Partition) bool { return d.find(ref) != nil })
-		switch isElsewhere := pin != "" && !d.isAt(pin); {
+		switch isElsewhere := pin != "" && !d.IsAt(pin); {
 		case isElsewhere && missing < 0:
 			nearMisses = append(nearMisses, fmt.Sprintf("%v is not at %s", d, pin))
 		case isElsewhere || missing >= 0 && !hasAny && pin == "":

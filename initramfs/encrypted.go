@@ -36,6 +36,8 @@ type onEncrypted struct {
 	unlocking.Protection
 	// wasLocked is true if the system before this boot had to do without the volume too.
 	wasLocked bool
+	// ownFiles has the provisioned files, packed.
+	ownFiles []byte
 }
 
 // askUnlock runs the program that has the keys.
@@ -97,8 +99,15 @@ func (b *boot) unlockData(s *slot) error {
 }
 
 func (e *onEncrypted) mapVolume(request unlocking.Request) error {
-	request.Partition = e.Partition
+	stored, isWhole := e.Env.Provisioned()
+	request.Partition, request.Provisioned = e.Partition, stored
 	response, err := e.askUnlock(request)
+	e.ownFiles = response.Content
+	if !response.Provisioned.IsEmpty() {
+		e.storeOwnFiles(response.Provisioned)
+	} else if !isWhole && e.ownFiles != nil {
+		e.storeOwnFiles(stored)
+	}
 	if err != nil {
 		e.Obstacle = oneLine(err.Error())
 		return err

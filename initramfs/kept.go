@@ -1,6 +1,8 @@
 package initramfs
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
 
@@ -37,7 +39,7 @@ func (m *machine) wrap(files overlay.Kept) (keptFiles, error) {
 	if err != nil {
 		return keptFiles{}, err
 	}
-	response, err := m.askUnlock(unlocking.Request{Operation: unlocking.Seal, Content: content})
+	response, err := m.askUnlock(unlocking.Request{Operation: unlocking.Seal, Content: append(m.encrypted.ownDigest(), content...)})
 	return keptFiles{sealed: response.Content}, err
 }
 
@@ -49,8 +51,20 @@ func (m *machine) unwrap(kept keptFiles) (files overlay.Kept, _ error) {
 		return files, nil
 	}
 	response, err := m.askUnlock(unlocking.Request{Operation: unlocking.Unseal, Content: kept.sealed})
-	if err == nil {
-		err = files.UnmarshalJSON(response.Content)
+	if err != nil {
+		return files, err
 	}
+	digest, content := response.Content[:min(sha256.Size, len(response.Content))], response.Content[min(sha256.Size, len(response.Content)):]
+	if m.encrypted.ownFiles != nil && !bytes.Equal(digest, m.encrypted.ownDigest()) {
+		return files, errors.New("they were set aside beside other provisioned files")
+	}
+	err = files.UnmarshalJSON(content)
 	return files, err
+}
+
+// ownDigest ties the kept files to the provisioned ones. Anyone who has the TPM can seal, and a file in /etc is as good
+// as a root shell. So without this, a forged set of either kind would give away the genuine other.
+func (e *onEncrypted) ownDigest() []byte {
+	sum := sha256.Sum256(e.ownFiles)
+	return sum[:]
 }

@@ -59,7 +59,11 @@ func Main() {
 		b.supervisor.reboot()
 	}
 	logf(levelError, "cannot boot: %v", err)
-	if hasShell := b.rescue(); !hasShell {
+	recovers := b.Config.Recovery && errors.Is(err, chooser.ErrNoSlot)
+	if recovers {
+		_ = recovering(func() error { b.recoverFromStick(); return nil })
+	}
+	if hasShell := b.rescue(); !hasShell && !recovers {
 		time.Sleep(failurePause)
 	}
 	b.supervisor.reboot()
@@ -81,6 +85,7 @@ func (b *boot) run() error {
 		return err
 	}
 	b.rescueIfAsked()
+	b.installIfInstaller()
 	bootDisk, err := b.storage.find()
 	if err != nil {
 		return err

@@ -55,6 +55,7 @@ func (b *boot) assembleRoot(s *slot) error {
 	default:
 		plan.Data = b.mountData()
 	}
+	plan.Own, plan.OwnNeedsPlaceholders = b.showOwnFiles(), b.Config.NeedsPlaceholders()
 	b.info.Image, b.info.HasData = plan.Image, plan.Data != ""
 	if err := b.modules.load("overlay"); err != nil {
 		b.Note("%v", err)

@@ -3,7 +3,6 @@ package initramfs
 import (
 	"os"
 	"slices"
-	"strings"
 
 	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/internal/storage/sysblock"
@@ -37,10 +36,4 @@ func (d disk) has(ref config.Partition) bool {
 	}
 	_, err := os.Stat(string(ref))
 	return err == nil
-}
-
-// isAt matches the disk's node, or any run of whole names in its path.
-func (d disk) isAt(pin string) bool {
-	part := strings.Trim(strings.TrimPrefix(strings.TrimPrefix(pin, "/sys"), "/devices"), "/")
-	return pin == d.Node || strings.Contains("/"+d.Path+"/", "/"+part+"/")
 }

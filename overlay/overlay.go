@@ -37,6 +37,11 @@ type Plan struct {
 	// InUse lists the images of both slots. If it is nil, no layer is removed.
 	InUse []string
 
+	// Own, if set, is a folder that stands for /, with files that show in place of the image's. It must be on Memory's parent's
+	// file system. With OwnNeedsPlaceholders, they show only over empty files, and on the data partition.
+	Own                  string
+	OwnNeedsPlaceholders bool
+
 	Config config.Root
 	// Check returns an error if a root cannot boot. A layer that makes the root fail this check is left out.
 	Check func(root string) error
@@ -106,6 +111,7 @@ func Assemble(plan Plan) (Result, error) {
 	var unresolved error
 	a.persistent, unresolved = a.persistentPaths()
 	a.prepareDirectPaths()
+	uncovered := a.prepareOwnFiles()
 	if err := a.mountRoot(); err != nil {
 		return a.Result, err
 	}
@@ -122,6 +128,11 @@ func Assemble(plan Plan) (Result, error) {
 	if a.Data != "" {
 		if err := a.bindData(); err != nil {
 			a.degrade("/data is not mounted: %v", err)
+		}
+	}
+	for _, own := range uncovered {
+		if err := a.placeOwnFile(own); err != nil {
+			a.note("the provisioned %s does not show: %s", own.path, rootCause(err))
 		}
 	}
 	return a.Result, nil
@@ -258,7 +269,7 @@ func (a *assembly) mountOverlay(at, upper, work string, lowers ...string) error 
 	}
 	escape := strings.NewReplacer(`\`, `\\`, ",", `\,`, ":", `\:`).Replace
 	var escaped []string
-	for _, lower := range lowers {
+	for _, lower := range a.withOwnLayer(at, lowers) {
 		escaped = append(escaped, escape(lower))
 	}
 	// overlayfs allows a lower layer to change between mounts, as an update does, only with these four features off.

@@ -46,6 +46,8 @@ func publicStatus(s status.Status) Status {
 		Tries: s.Tries, Generation: s.Generation, Floor: s.Floor, LastFailure: (*Failure)(s.LastFailure),
 		ResetPending: s.ResetPending, Degraded: s.Degraded, Warnings: s.Warnings, CannotUpdate: s.CannotUpdate,
 		ExcusedUnits: s.ExcusedUnits, Encryption: (*Encryption)(s.Encryption),
+		DeviceID: s.DeviceID, Updates: s.Updates, PostponedUntil: s.PostponedUntil, Offer: (*Offer)(s.Offer),
+		Servers:    convert(s.Servers, func(server device.Server) Server { return Server(server) }),
 		Components: convert(s.Components, func(c status.ComponentStatus) ComponentStatus { return ComponentStatus(c) }),
 		Conflicts:  convert(s.Conflicts, func(c status.Conflict) Conflict { return Conflict(c) }),
 	}

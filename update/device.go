@@ -44,12 +44,13 @@ func (d *Device) Close() error { return d.inner.Close() }
 // The result's fields, and theirs, are these, where a Duration is a struct{ time.Duration }:
 //
 //	USB      Mode string
-//	Channel  URL, Name, ReportURL string; Interval Duration
+//	Channel  URL, Name, ReportURL, Mode string; Interval, LongestPostponement Duration; Mandatory bool
 //	HawkBit  a field for each key of docs/hawkbit.md, such as URL string
 //	Health   Checks, Units []string; Settle, Timeout Duration
 //	Reboot   Policy, Window string
 //	API      Socket, Group string; DBus bool
 //	Retry    Rounds int; After Duration
+//	Web      Listen, PasswordFile, Cert, Key string; Hosts []string
 func (d *Device) AgentSettings() config.Agent { return d.inner.Config.Agent }
 
 // Reboot restarts the running device: through its own reboot command, so that

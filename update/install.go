@@ -108,6 +108,8 @@ type Offer struct {
 	Notes   string `json:"release_notes,omitempty"`
 	// ComponentNames is set for a release without a root image, like "app:web".
 	ComponentNames string `json:"component_names,omitempty"`
+	// Size is the most that it takes to download, and 0 if that is unknown.
+	Size int64 `json:"size,omitempty"`
 }
 
 // ErrVetoed means that a "before" hook failed.

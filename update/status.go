@@ -45,6 +45,25 @@ type Status struct {
 	ExcusedUnits []string `json:"excused_units,omitempty"`
 	// Encryption is nil if /data is plain. Warnings has the ways in which it is weaker than it looks.
 	Encryption *Encryption `json:"encryption,omitempty"`
+	// DeviceID is the provisioned serial number or name, if there is one.
+	DeviceID string `json:"device_id,omitempty"`
+	// Updates is "auto", "ask" or "off", on a device that has a server. PostponedUntil is zero unless they are postponed.
+	Updates        string    `json:"updates,omitempty"`
+	PostponedUntil time.Time `json:"postponed_until,omitzero"`
+	// Offer is the release that waits for approval, or nil. Like Servers, it comes from the agent.
+	Offer   *Offer   `json:"offer,omitempty"`
+	Servers []Server `json:"servers,omitempty"`
+}
+
+// Server is how the agent has fared with one server, since it started.
+type Server struct {
+	// Role is "channel", "hawkbit" or "reports".
+	Role string `json:"role"`
+	URL  string `json:"url"`
+	// LastReached is zero if it never was.
+	LastReached time.Time `json:"last_reached,omitzero"`
+	// Error is why the latest attempt has failed, if it has.
+	Error string `json:"error,omitempty"`
 }
 
 // Encryption says how /data is protected.
@@ -126,7 +145,7 @@ type LogEntry struct {
 
 // Finding is the result of one of Diagnose's checks.
 type Finding struct {
-	// Area is "configuration", "partitions", "state", "keys", "kernel", "watchdog", "data", "contract" or "slots".
+	// Area is "configuration", "partitions", "state", "keys", "kernel", "watchdog", "data", "contract", "updates" or "slots".
 	Area string `json:"area"`
 	// Level is "ok", "warning", "fault", or "skipped" for what only a running device can tell.
 	Level   string `json:"level"`

@@ -59,6 +59,9 @@ type Options struct {
 	// With FITKey, or the command FITSigner and its public FITSignerKey, a boot partition has a signed FIT and no script.
 	// Build then writes two files for U-Boot's own build beside the disk. FITDisk is U-Boot's name for the disk, like "mmc 0".
 	FITKey, FITSigner, FITSignerKey, FITDisk string
+	// BothSlots puts the release into slot B too. FactoryBundles have applications, which a device installs whenever its /data is new.
+	BothSlots      bool
+	FactoryBundles []string
 	// BlockMap, if set, is where to write a map of the image for bmaptool.
 	BlockMap string
 	// Progress, if set, is told how far each image has been written.
@@ -78,18 +81,11 @@ func Build(ctx context.Context, path string, o Options) error {
 	if err != nil {
 		return err
 	}
-	source, err := os.Open(o.Bundle)
+	first, source, err := b.openBundle(o.Bundle)
 	if err != nil {
 		return err
 	}
 	defer source.Close()
-	first, err := anybundle.Open(source, b.conf.Keys)
-	if err == nil {
-		err = first.Unlock(o.Identity)
-	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", o.Bundle, err)
-	}
 	if err := o.admit(first, b.conf, b.release); err != nil {
 		return fmt.Errorf("%w: %w", bootenv.ErrRefused, err)
 	}
@@ -98,6 +94,22 @@ func Build(ctx context.Context, path string, o Options) error {
 		return err
 	}
 	return b.writeLoaderFiles(path)
+}
+
+// openBundle fails unless the device trusts the bundle. The caller must close the file.
+func (b *build) openBundle(path string) (anybundle.Bundle, *os.File, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return anybundle.Bundle{}, nil, err
+	}
+	opened, err := anybundle.Open(file, b.conf.Keys)
+	if err == nil {
+		err = opened.Unlock(b.Identity)
+	}
+	if err != nil {
+		return opened, nil, errors.Join(fmt.Errorf("%s: %w", path, err), file.Close())
+	}
+	return opened, file, nil
 }
 
 // A storage makes the image for one layout, with a first release.
@@ -200,7 +212,7 @@ func (o Options) admit(reader anybundle.Bundle, conf config.Config, kernelReleas
 		}
 	}
 	if last := reader.Payloads[len(reader.Payloads)-1]; last.To != nil {
-		o.warn("a new disk takes only the images of the A/B slots: install the bundle's other payloads on the device")
+		o.warn("a new disk takes only the images of the A/B slots: install the bundle's other payloads on the device, or give its applications a bundle of their own, and name that with --factory-bundle")
 	}
 	switch root := reader.Root(); {
 	case root == nil:

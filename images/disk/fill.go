@@ -25,29 +25,40 @@ import (
 
 // fill installs the first release into slot A, and stores a state that has it confirmed.
 func (b *build) fill(ctx context.Context, disk layout.Disk, first anybundle.Bundle) error {
-	if err := b.blank(disk, first.Root().Size); err != nil {
+	if err := b.blank(disk); err != nil {
 		return err
 	}
 	env := envpart.OpenDisk(disk, b.conf, os.O_RDWR)
 	defer env.Close()
-	job := &slotwriter.Job{Slot: env.WithTrailer(bootenv.A, disk.A), Label: b.conf.Label(bootenv.A), Trailer: trailer.Trailer{Head: first.Raw}}
-	if err := b.install(ctx, job, first, disk.Disk); err != nil {
+	image, err := b.install(ctx, env, disk, bootenv.A, first)
+	if err != nil {
 		return err
 	}
-	state := bootenv.Factory(bootenv.A, job.Trailer.Image(first.Head))
+	state := bootenv.Factory(bootenv.A, image)
+	if b.BothSlots {
+		again, file, err := b.openBundle(b.Bundle)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		if _, err := b.install(ctx, env, disk, bootenv.B, again); err != nil {
+			return err
+		}
+		state.B = state.A
+	}
 	state.Generation, env.Program = 1, "twinboot"
 	entry := audit.About(state, bootenv.A, audit.Install, audit.Done, "")
 	entry.Source, entry.BundleHash, entry.Key = "factory", first.Hash.String(), keys.ID(first.Key)
 	env.Log(entry)
-	if err := errors.Join(env.Notes().SetFactory(b.release), env.Replace(state)); err != nil {
+	if err := errors.Join(env.Notes().SetFactory(b.release, !b.ignoresProvisioning), env.Replace(state)); err != nil {
 		return err
 	}
 	return cmp.Or(b.checkOwnInitramfs(disk, first), b.inspectFirst(disk.A, b.conf, first))
 }
 
 // blank writes out the zeros that matter, since some tools flash an image without its holes.
-func (b *build) blank(disk layout.Disk, imageSize int64) error {
-	err := errors.Join(writeZeros(disk.A, trailer.TreeOffset(imageSize)), writeZeros(disk.B, superblock.Size))
+func (b *build) blank(disk layout.Disk) error {
+	err := writeZeros(disk.B, superblock.Size)
 	if !b.conf.IsAdopted() {
 		err = errors.Join(err, writeZeros(disk.State, areas.PartitionSize), trailer.Trailer{}.Write(disk.B))
 	}
@@ -59,23 +70,27 @@ func (b *build) blank(disk layout.Disk, imageSize int64) error {
 	return err
 }
 
-func (b *build) install(ctx context.Context, job *slotwriter.Job, first anybundle.Bundle, disk parttable.Disk) error {
-	err := job.Start(first.Root().Size)
+func (b *build) install(ctx context.Context, env *envpart.Env, disk layout.Disk, slot bootenv.Slot, first anybundle.Bundle) (bootenv.Image, error) {
+	job := &slotwriter.Job{Slot: env.WithTrailer(slot, disk.Slot(slot)), Label: b.conf.Label(slot), Trailer: trailer.Trailer{Head: first.Raw}}
+	err := writeZeros(disk.Slot(slot), trailer.TreeOffset(first.Root().Size))
+	if err == nil {
+		err = job.Start(first.Root().Size)
+	}
 	switch {
 	case err != nil:
 	case first.IsForeign():
 		err = first.InstallForeign(ctx, job)
 	default:
-		err = b.installGroup(ctx, job, first.Own, disk)
+		err = b.installGroup(ctx, job, first.Own, disk.Disk, slot)
 	}
-	if err != nil {
-		return err
+	if err == nil {
+		err = job.Seal()
 	}
-	return job.Seal()
+	return job.Trailer.Image(first.Head), err
 }
 
 // installGroup writes the images of the A/B slots, which come first in a bundle.
-func (b *build) installGroup(ctx context.Context, job *slotwriter.Job, first *bundle.Reader, disk parttable.Disk) error {
+func (b *build) installGroup(ctx context.Context, job *slotwriter.Job, first *bundle.Reader, disk parttable.Disk, slot bootenv.Slot) error {
 	for _, part := range first.Parts(ctx, nil) {
 		if part.Payload().To != nil {
 			break
@@ -84,17 +99,17 @@ func (b *build) installGroup(ctx context.Context, job *slotwriter.Job, first *bu
 		if b.Progress != nil {
 			delivery.Report = func(phase string, done, total int64) { b.Progress(phase, part.Payload().Name, done, total) }
 		}
-		if err := installImage(ctx, job, delivery, b.conf, disk); err != nil {
+		if err := installImage(ctx, job, delivery, b.conf, disk, slot); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func installImage(ctx context.Context, job *slotwriter.Job, part *slotwriter.Delivery, conf config.Config, disk parttable.Disk) error {
+func installImage(ctx context.Context, job *slotwriter.Job, part *slotwriter.Delivery, conf config.Config, disk parttable.Disk, slot bootenv.Slot) error {
 	target := job.Slot
 	if p := part.Payload(); p.Name != manifest.RootName {
-		member, err := disk.Open(conf.Slots[p.Name].A.OnDisk())
+		member, err := disk.Open(conf.Slots[p.Name].Slot(slot).OnDisk())
 		if err == nil {
 			err = writeZeros(member, trailer.TreeOffset(p.Size))
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/twinboot/twinboot/internal/format/areas"
 	"github.com/twinboot/twinboot/internal/format/ext4"
 	"github.com/twinboot/twinboot/internal/install/anybundle"
+	"github.com/twinboot/twinboot/internal/install/factory"
 	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/internal/state/trailer"
 	"github.com/twinboot/twinboot/internal/state/vault"
@@ -29,22 +30,12 @@ func (b onPartitions) plan() (*table, error) {
 	if b.conf.IsAdopted() {
 		return b.planForeign()
 	}
-	content := slices.Clone(b.kernelFiles)
-	for _, l := range b.loaders {
-		if len(l.Offsets) == 0 || l.File != "" {
-			content = append(content, bootFile{content: l.Content})
-		}
-	}
-	added, err := b.readBootFiles()
+	l, refs, names := b.newTable(), b.conf.Partitions, config.Default().Partitions
+	own, err := b.addBootPartition(l)
 	if err != nil {
 		return nil, err
 	}
-	l, refs, names := b.newTable(), b.conf.Partitions, config.Default().Partitions
-	c := choice{own: l.add("", "", config.BootPartition, append(content, added...).fatSize(0, b.SectorSize))}
-	c.own.kind = parttable.FAT
-	if b.family.UEFI {
-		c.own.kind = parttable.EFISystem
-	}
+	c := choice{own: own}
 	// On an MBR they are primary partitions, which any firmware can boot.
 	if name := b.conf.BootMember(); name != "" {
 		c.a, c.b = b.addMember(l, name)
@@ -55,6 +46,13 @@ func (b onPartitions) plan() (*table, error) {
 	slotB := l.add("b", refs.B, names.B, trailer.Room(b.SlotSize))
 	c.a, c.b = cmp.Or(c.a, slotA), cmp.Or(c.b, slotB)
 	b.addMembers(l)
+	room, err := b.factoryRoom()
+	if err != nil {
+		return nil, err
+	}
+	if room > 0 {
+		l.add("", "", factory.Partition, room+factory.Alignment)
+	}
 	dataSize := b.DataSize
 	if b.conf.EncryptsData() {
 		dataSize += vault.DataOffset
@@ -62,6 +60,22 @@ func (b onPartitions) plan() (*table, error) {
 	l.add("data", refs.Data, names.Data, dataSize)
 	c.own.files, err = b.filesFor(&c)
 	return l, err
+}
+
+func (b *build) addBootPartition(l *table) (*part, error) {
+	content := slices.Clone(b.kernelFiles)
+	for _, loader := range b.loaders {
+		if len(loader.Offsets) == 0 || loader.File != "" {
+			content = append(content, bootFile{content: loader.Content})
+		}
+	}
+	added, err := b.readBootFiles()
+	boot := l.add("", "", config.BootPartition, append(content, added...).fatSize(0, b.SectorSize))
+	boot.kind = parttable.FAT
+	if b.family.UEFI {
+		boot.kind = parttable.EFISystem
+	}
+	return boot, err
 }
 
 func (b *build) addMember(l *table, name string) (first, second *part) {
@@ -91,8 +105,8 @@ func (b onPartitions) writeBoot(disk blockdev.Device, boot *part) error {
 }
 
 func (b onPartitions) makeData(disk parttable.Disk) error {
-	if b.conf.Partitions.Data == "" {
-		return nil
+	if err := b.writeFactoryBundles(disk); err != nil || b.conf.Partitions.Data == "" {
+		return err
 	}
 	data, err := disk.Open(b.conf.Partitions.Data.OnDisk())
 	if err != nil {

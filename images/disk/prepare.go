@@ -20,6 +20,7 @@ import (
 	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/internal/state/layout"
 	"github.com/twinboot/twinboot/internal/state/loader"
+	"github.com/twinboot/twinboot/internal/state/provisioned"
 	"github.com/twinboot/twinboot/internal/storage/parttable"
 	"github.com/twinboot/twinboot/uboot"
 )
@@ -35,6 +36,8 @@ type build struct {
 	release     string
 	// hasOldInit is true if the initramfs knows only a plain GPT, and an MBR by its numbers.
 	hasOldInit bool
+	// ignoresProvisioning is true if it would not show provisioned files.
+	ignoresProvisioning bool
 	// With a signed FIT, loaderTree is what U-Boot's own device tree needs, and loaderVerifies is true if one of loaders has that.
 	loaderTree     []byte
 	loaderVerifies bool
@@ -80,6 +83,8 @@ func (b *build) checkCombination(making combos.Option) error {
 		combos.SecureBoot:    b.SecureBootCert != "",
 		combos.SignedFIT:     b.signsFIT(),
 		combos.AMD64:         b.Arch == "amd64",
+		combos.BothSlots:     b.BothSlots,
+		combos.FactoryBundle: len(b.FactoryBundles) > 0,
 		combos.FlashGeometry: b.EraseSize|b.PageSize|b.SubPageSize != 0,
 		combos.UBootCounter:  b.Counter == counterUBoot,
 	})
@@ -117,6 +122,7 @@ func (b *build) matchInitramfs() error {
 	}
 	unpacked, _, _ := decompress.All(content)
 	b.hasOldInit = !bytes.Contains(unpacked, []byte(parttable.NamesMagic))
+	b.ignoresProvisioning = !bytes.Contains(unpacked, []byte(provisioned.Magic))
 	if len(conf.Filesystems) == 0 {
 		conf.Filesystems = own.Filesystems
 	}

@@ -31,7 +31,7 @@ type Options struct {
 	Config string
 	// Arch is a GOARCH.
 	Arch string
-	// Programs is the directory that has init for Arch, and rescue and unlock if those are needed.
+	// Programs is the directory that has init for Arch, and rescue, unlock and twinctl if those are needed.
 	Programs string
 	// ModulesDir is a lib/modules/RELEASE. It is empty for a kernel without modules.
 	ModulesDir string
@@ -42,6 +42,10 @@ type Options struct {
 	// Drivers are modules, or directories of them below ModulesDir, that are loaded only for devices that are present.
 	Drivers []string
 	Files   []File
+	// StickDrivers add to the usual ones for USB, if the archive is for a recovery or an installer.
+	StickDrivers []string
+	// InstallerPlan, if set, makes an archive that boots no slot, and writes a factory's disk instead.
+	InstallerPlan []byte
 	// HelperDir is the folder that data.helper counts from, if that is not Config's.
 	HelperDir string
 	// Rescue adds a shell.
@@ -139,6 +143,9 @@ func collect(o Options) (tree, error) {
 	t.add(cpio.CharDev("dev/null", 0o666, 1, 3))
 
 	if err := t.addProgram(o, "init", "/init"); err != nil {
+		return nil, err
+	}
+	if err := t.addTwinctl(conf, o); err != nil {
 		return nil, err
 	}
 	if o.Rescue {

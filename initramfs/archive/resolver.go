@@ -121,6 +121,9 @@ func planModules(o Options, conf *config.Config) (*resolver, error) {
 			return nil, err
 		}
 	}
+	if o.usesSticks(*conf) {
+		r.planSticks(o)
+	}
 	// Soft dependencies may form a circle, in which each module would wait for the next.
 	for _, name := range slices.Sorted(maps.Keys(r.plan.Modules)) {
 		m := r.plan.Modules[name]

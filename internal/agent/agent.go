@@ -15,6 +15,7 @@ import (
 	"github.com/twinboot/twinboot/internal/agent/report"
 	"github.com/twinboot/twinboot/internal/agent/service"
 	"github.com/twinboot/twinboot/internal/agent/stick"
+	"github.com/twinboot/twinboot/internal/agent/web"
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/state/config"
 )
@@ -31,10 +32,15 @@ func Run(ctx context.Context, options device.Options, log io.Writer) error {
 	if err != nil {
 		return err
 	}
+	a.PostNotices()
+	defer a.PostNotices()
 	var tasks sync.WaitGroup
 	channel, fleet, sticks := poller.New(a), hawkbit.New(a), &stick.Watcher{Agent: a}
 	if a.Conf.API.DBus {
 		tasks.Go(func() { raucbus.Serve(a) })
+	}
+	if a.Conf.Web.Listen != "" {
+		tasks.Go(func() { web.Serve(a, channel) })
 	}
 	if a.Conf.HawkBit.URL != "" {
 		tasks.Go(fleet.Run)
@@ -46,7 +52,7 @@ func Run(ctx context.Context, options device.Options, log io.Writer) error {
 		if a.IsLive() {
 			if health.AwaitConfirmation(a) {
 				a.Outcomes.Ring()
-				fleet.Alarm.Ring()
+				a.FleetAlarm.Ring()
 			}
 			a.ResumeReboot()
 			tasks.Go(func() { health.RetryDoubted(a) })
@@ -58,7 +64,7 @@ func Run(ctx context.Context, options device.Options, log io.Writer) error {
 			channel.Run()
 		}
 	})
-	err = api.Serve(a, listener, channel, fleet)
+	err = api.Serve(a, listener, channel)
 	stop()
 	tasks.Wait()
 	return err

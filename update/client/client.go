@@ -18,7 +18,7 @@ import (
 type Status struct {
 	update.Status
 	Progress update.Progress `json:"progress"`
-	// Offer is a stick's or hawkBit's release that waits for Approve, or nil.
+	// Offer is the release that waits for Approve, or nil.
 	Offer *update.Offer `json:"offer"`
 }
 
@@ -83,6 +83,16 @@ func (c *Client) Install(ctx context.Context, request InstallRequest) (installed
 func (c *Client) Approve(ctx context.Context) (installed *update.Installed, err error) {
 	err = c.call(ctx, http.MethodPost, "approve", nil, &installed)
 	return installed, err
+}
+
+// Postpone is `twinctl postpone`, with a duration like "12h" or "3d".
+func (c *Client) Postpone(ctx context.Context, duration string) error {
+	return c.call(ctx, http.MethodPost, "postpone", map[string]string{"duration": duration}, nil)
+}
+
+// SetUpdates is `twinctl updates`, with "auto", "ask" or "off".
+func (c *Client) SetUpdates(ctx context.Context, updates string) error {
+	return c.call(ctx, http.MethodPost, "updates", map[string]string{"updates": updates}, nil)
 }
 
 // Cancel stops the agent's install, if it has one.

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -52,7 +53,7 @@ func TestScripts(t *testing.T) {
 			"exits": exits, "random": random, "flip": flip, "release": release, "device": device,
 			"partition": partition, "trial": trial, "holds": holds, "same": same, "nginx": nginx, "sent": sent,
 			"bootfiles": bootFiles, "at": at, "payloads": payloads, "contains": contains, "daemon": daemon, "await": await,
-			"manual": manual, "cut": cut, "boots": boots, "debian": func(ts *testscript.TestScript, _ bool, args []string) { debian(t, ts, args) }, "fleet": fleet,
+			"freeport": freePort, "manual": manual, "cut": cut, "boots": boots, "debian": func(ts *testscript.TestScript, _ bool, args []string) { debian(t, ts, args) }, "fleet": fleet,
 		},
 	})
 }
@@ -232,4 +233,12 @@ func contains(ts *testscript.TestScript, negate bool, args []string) {
 // manual PAGE FILE: write the commands of a page in docs as a script.
 func manual(ts *testscript.TestScript, _ bool, args []string) {
 	write(ts, args[1], []byte(testkit.ScriptOf(ts.ReadFile(ts.Getenv("root")+"/docs/"+args[0]))))
+}
+
+// freeport: put a port that nothing listens on into $port.
+func freePort(ts *testscript.TestScript, _ bool, _ []string) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	ts.Check(err)
+	ts.Setenv("port", strconv.Itoa(listener.Addr().(*net.TCPAddr).Port))
+	ts.Check(listener.Close())
 }

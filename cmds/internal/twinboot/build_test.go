@@ -16,7 +16,7 @@ func TestTheProjectHasEveryOptionOfTheSingleCommands(t *testing.T) {
 		"bundle": "made by build", "initramfs": "made by build", "from": "the history", "to": "made by build",
 	}
 	singles, used := []string{"bundle", "sign", "delta", "publish", "initramfs", "image", "boot-image"}, map[string]bool{}
-	others := []string{"init", "build", "run", "test", "promote", "withdraw", "keygen", "recovery-key", "boards", "info", "diff", "verify", "hash"}
+	others := []string{"init", "build", "run", "test", "promote", "withdraw", "keygen", "provision", "recovery-key", "boards", "info", "diff", "verify", "hash"}
 	for _, cmd := range Command().Commands() {
 		if !slices.Contains(singles, cmd.Name()) {
 			if !slices.Contains(others, cmd.Name()) {

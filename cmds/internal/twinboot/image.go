@@ -40,18 +40,20 @@ func imageCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	flags := addOptions(cmd, option.Set{SectorSize: 512, Counter: "init"}, bootHelp, help{
-		"bundle":        "bundle `FILE` for slot A",
-		"slot-size":     "largest root image that the device will ever take, like 512M",
-		"data-size":     "size of /data, like 256M; in the strux layout without one, of strux-data",
-		"erase-size":    `with storage = "ubi", the flash's eraseblock, like 128K`,
-		"page-size":     `with storage = "ubi", the flash's page, like 2048, or 1 for NOR`,
-		"sub-page-size": "its sub-page, if U-Boot and Linux both use those",
-		"identity":      "`FILE` of age keys, if the bundle is encrypted",
-		"layout":        "`LAYOUT`: twinboot or strux (default: the configuration's contract)",
-		"counter":       "`PROGRAM` that counts tries in the strux layout: init or u-boot",
-		"fit-disk":      "with a signed FIT, U-Boot's `NAME` for this disk (default: \"mmc 0\")",
-		"mbr":           "write an MBR in place of the GPT",
-		"out":           "`FILE` to write; a map for bmaptool goes beside it",
+		"bundle":         "bundle `FILE` for slot A",
+		"slot-size":      "largest root image that the device will ever take, like 512M",
+		"data-size":      "size of /data, like 256M; in the strux layout without one, of strux-data",
+		"erase-size":     `with storage = "ubi", the flash's eraseblock, like 128K`,
+		"page-size":      `with storage = "ubi", the flash's page, like 2048, or 1 for NOR`,
+		"sub-page-size":  "its sub-page, if U-Boot and Linux both use those",
+		"identity":       "`FILE` of age keys, if the bundle is encrypted",
+		"layout":         "`LAYOUT`: twinboot or strux (default: the configuration's contract)",
+		"counter":        "`PROGRAM` that counts tries in the strux layout: init or u-boot",
+		"fit-disk":       "with a signed FIT, U-Boot's `NAME` for this disk (default: \"mmc 0\")",
+		"both-slots":     "put the release into slot B too, as a fallback and a base for the first update",
+		"factory-bundle": "bundle `FILE` of applications that the device starts with, and that a reset brings back; repeatable",
+		"mbr":            "write an MBR in place of the GPT",
+		"out":            "`FILE` to write; a map for bmaptool goes beside it",
 	})
 	cli.Required(cmd, "config", "arch", "bundle", "kernel", "initramfs", "slot-size", "data-size", "out")
 	flags.run(withoutArgs(release.Disk))

@@ -13,7 +13,7 @@ func Command() *cobra.Command {
 	}
 	root.AddCommand(
 		initCommand(), buildCommand(), runCommand(), testCommand(), promoteCommand(), withdrawCommand(),
-		keygenCommand(), recoveryKeyCommand(), boardsCommand(),
+		keygenCommand(), provisionCommand(), recoveryKeyCommand(), boardsCommand(),
 		bundleCommand(), signCommand(), deltaCommand(), publishCommand(),
 		infoCommand(), diffCommand(), verifyCommand(), hashCommand(),
 		initramfsCommand(), imageCommand(), bootImageCommand(),

@@ -23,7 +23,7 @@ func agentCommand() *cobra.Command {
 
 func approveCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "approve", Short: "Have the agent install the release that a stick or hawkBit offers", Args: cobra.NoArgs,
+		Use: "approve", Short: "Have the agent install the release that it offers", Args: cobra.NoArgs,
 		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
 			return withDevice(cmd, readOnly, func(device *update.Device) error {
 				installed, err := client.New(device.AgentSettings().API.Socket).Approve(cmd.Context())

@@ -37,6 +37,7 @@ func statusCommand() *cobra.Command {
 
 func printStatus(cmd *cobra.Command, status update.Status) {
 	cli.Field(cmd, "compatible", status.Compatible)
+	cli.Field(cmd, "device", status.DeviceID)
 	cli.Field(cmd, "booted", string(status.Booted))
 	cli.Field(cmd, "next boot", nextBoot(status))
 	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
@@ -61,6 +62,7 @@ func printStatus(cmd *cobra.Command, status update.Status) {
 		}
 		cli.Field(cmd, "component", line)
 	}
+	printUpdates(cmd, status)
 	if status.ResetPending {
 		cli.Field(cmd, "reset", "the next boot destroys all user data")
 	}

@@ -35,7 +35,9 @@ func Command() *cobra.Command {
 	root.PersistentFlags().String("disk", "", "work on this disk image or card `FILE`, and not on the running device")
 	root.PersistentFlags().String("root", "", "with --disk, a `DIR` that stands for the device's /; handlers and hooks then run on this machine")
 	root.AddCommand(appCommand(), installCommand(), statusCommand(), markGoodCommand(), markBadCommand(), markActiveCommand(), diffCommand(), resetCommand(),
-		logCommand(), doctorCommand(), healthCommand(), agentCommand(), approveCommand(), moveInCommand(), dataCommand())
+		logCommand(), doctorCommand(), healthCommand(), agentCommand(), approveCommand(), postponeCommand(), updatesCommand(),
+		moveInCommand(), dataCommand())
+	root.AddCommand(bareCommands()...)
 	return root
 }
 

@@ -15,13 +15,10 @@ import (
 	"time"
 
 	"github.com/twinboot/twinboot/bootenv"
-	"github.com/twinboot/twinboot/internal/agent/hawkbit"
 	"github.com/twinboot/twinboot/internal/agent/poller"
 	"github.com/twinboot/twinboot/internal/agent/service"
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/install/marks"
-	"github.com/twinboot/twinboot/internal/install/status"
-	"github.com/twinboot/twinboot/internal/install/subscription"
 	"github.com/twinboot/twinboot/internal/state/exitcode"
 	"github.com/twinboot/twinboot/update/client"
 )
@@ -29,27 +26,25 @@ import (
 type server struct {
 	*service.Agent
 	channel *poller.Poller
-	fleet   *hawkbit.Client
 	pace    sync.Mutex
 	streams atomic.Int32
 }
 
 // Serve answers requests until the agent ends.
-func Serve(agent *service.Agent, listener net.Listener, channel *poller.Poller, fleet *hawkbit.Client) error {
-	a := &server{Agent: agent, channel: channel, fleet: fleet}
+func Serve(agent *service.Agent, listener net.Listener, channel *poller.Poller) error {
+	a := &server{Agent: agent, channel: channel}
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET /v1/progress", a.streamProgress)
 	for pattern, handle := range map[string]func(*http.Request) (any, error){
-		"GET /v1/status":   a.paced(a.getStatus),
-		"GET /v1/log":      a.paced(a.getLog),
-		"POST /v1/check":   a.postCheck,
 		"POST /v1/install": a.postInstall,
-		"POST /v1/approve": a.postApprove,
 		"POST /v1/cancel":  func(*http.Request) (any, error) { a.CancelInstall(); return struct{}{}, nil },
 		"POST /v1/mark":    a.postMark,
 		"POST /v1/reset":   a.postReset,
 	} {
-		routes.HandleFunc(pattern, answer(handle))
+		routes.HandleFunc(pattern, onlyIfAllowed(Answer(handle)))
+	}
+	for pattern, handle := range a.ownersRoutes() {
+		routes.HandleFunc(pattern, onlyIfAllowed(handle))
 	}
 	server := &http.Server{
 		Handler: routes, ConnContext: a.authorise, BaseContext: func(net.Listener) context.Context { return a.Ctx },
@@ -69,11 +64,41 @@ func Serve(agent *service.Agent, listener net.Listener, channel *poller.Poller, 
 	return nil
 }
 
-func answer(handle func(*http.Request) (any, error)) http.HandlerFunc {
+// OwnersRoutes are those that can do a device no harm, which the local page has too. They check no caller.
+func OwnersRoutes(agent *service.Agent, channel *poller.Poller) map[string]http.HandlerFunc {
+	return (&server{Agent: agent, channel: channel}).ownersRoutes()
+}
+
+func (a *server) ownersRoutes() map[string]http.HandlerFunc {
+	return map[string]http.HandlerFunc{
+		"GET /v1/status":    Answer(a.paced(func(*http.Request) (any, error) { return a.Overview() })),
+		"GET /v1/log":       Answer(a.paced(a.getLog)),
+		"POST /v1/check":    Answer(a.postCheck),
+		"POST /v1/approve":  Answer(a.postApprove),
+		"POST /v1/postpone": Answer(a.postPostpone),
+		"POST /v1/updates":  Answer(a.postUpdates),
+	}
+}
+
+func onlyIfAllowed(handle http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if r.Method == http.MethodPost && r.Context().Value(mayChangeKey{}) != true {
-			send(w, http.StatusForbidden, client.Error{Message: service.ErrForbidden.Error(), Code: exitcode.Failure})
-		} else if result, err := handle(r); err != nil {
+			Refuse(w, http.StatusForbidden, service.ErrForbidden.Error())
+			return
+		}
+		handle(w, r)
+	}
+}
+
+// Refuse answers a request that is not carried out.
+func Refuse(w http.ResponseWriter, status int, message string) {
+	send(w, status, client.Error{Message: message, Code: exitcode.Failure})
+}
+
+// Answer sends a result or an error as JSON.
+func Answer(handle func(*http.Request) (any, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if result, err := handle(r); err != nil {
 			sendError(w, err)
 		} else {
 			send(w, http.StatusOK, result)
@@ -117,23 +142,6 @@ func decode(r *http.Request, into any) error {
 	return nil
 }
 
-func (a *server) getStatus(*http.Request) (any, error) {
-	// Package client reads this as its Status.
-	var reply struct {
-		status.Status
-		Progress device.Progress     `json:"progress"`
-		Offer    *subscription.Offer `json:"offer"`
-	}
-	if o := a.CurrentOffer(); o != nil {
-		reply.Offer = &o.Offer
-	}
-	return &reply, a.Reading(func(d *device.Device) (err error) {
-		reply.Progress = a.CurrentProgress(d)
-		reply.Status, err = status.Read(d)
-		return err
-	})
-}
-
 func (a *server) getLog(*http.Request) (any, error) {
 	result := map[string]any{"schema": 1}
 	return result, a.Reading(func(d *device.Device) (err error) {
@@ -168,20 +176,36 @@ func (a *server) streamProgress(w http.ResponseWriter, r *http.Request) {
 	})
 }
 
-func (a *server) postCheck(r *http.Request) (any, error) {
-	a.fleet.Alarm.Ring()
-	a.Outcomes.Ring()
-	if a.Conf.HawkBit.URL+a.Conf.Channel.ReportURL != "" && a.Conf.Channel.URL == "" {
-		return nil, nil
+func (a *server) postCheck(r *http.Request) (any, error) { return a.channel.CheckAll(r.Context()) }
+
+func (a *server) postApprove(r *http.Request) (any, error) {
+	var request struct {
+		Version string `json:"version"`
 	}
-	return a.channel.Check(r.Context())
+	if err := decode(r, &request); err != nil {
+		return nil, err
+	}
+	return a.Approve(request.Version)
 }
 
-func (a *server) postApprove(*http.Request) (any, error) {
-	if o := a.CurrentOffer(); o != nil {
-		return o.Install()
+func (a *server) postPostpone(r *http.Request) (any, error) {
+	var request struct {
+		Duration string `json:"duration"`
 	}
-	return nil, service.ErrNoOffer
+	if err := decode(r, &request); err != nil {
+		return nil, err
+	}
+	return struct{}{}, a.Postpone(request.Duration)
+}
+
+func (a *server) postUpdates(r *http.Request) (any, error) {
+	var request struct {
+		Updates string `json:"updates"`
+	}
+	if err := decode(r, &request); err != nil {
+		return nil, err
+	}
+	return struct{}{}, a.SetUpdates(request.Updates)
 }
 
 func (a *server) postInstall(r *http.Request) (any, error) {

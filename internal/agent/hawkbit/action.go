@@ -10,11 +10,11 @@ import (
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/agent/service"
 	"github.com/twinboot/twinboot/internal/base/version"
+	"github.com/twinboot/twinboot/internal/install/consent"
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/install/fetch"
 	"github.com/twinboot/twinboot/internal/install/installer"
 	"github.com/twinboot/twinboot/internal/install/marks"
-	"github.com/twinboot/twinboot/internal/install/subscription"
 	"github.com/twinboot/twinboot/internal/state/audit"
 )
 
@@ -70,9 +70,16 @@ func (v *visit) forget() { v.record.Action, v.attempt = action{}, attempt{} }
 type approval struct{ id, content string }
 
 func (v *visit) ask(wanted deployment) {
-	c, approved, what := v.Client, approval{v.record.Action.ID, v.record.Action.Content}, subscription.Offer{Source: fetch.Redact(v.settings.URL)}
+	c, approved, what := v.Client, approval{v.record.Action.ID, v.record.Action.Content}, device.Offer{Source: fetch.Redact(v.settings.URL)}
 	if len(wanted.Chunks) > 0 {
 		what.Version = shorten(wanted.Chunks[0].Version, 128)
+	}
+	for _, c := range wanted.Chunks {
+		var largest int64
+		for _, file := range c.Artifacts {
+			largest = max(largest, file.Size)
+		}
+		what.Size += largest
 	}
 	v.offer = &service.Offer{Offer: what, Install: func() (*installer.Installed, error) {
 		c.mu.Lock()
@@ -108,6 +115,10 @@ func (v *visit) deploy(wanted deployment) error {
 			v.note("scheduled", "waiting, since the running system is not confirmed")
 			return nil
 		case v.attempt.isPaused():
+			return nil
+		case !a.Approved && consent.InForce(v.device).Withholds():
+			v.ask(wanted)
+			v.note("scheduled", "waiting for the owner's approval on the device")
 			return nil
 		case !a.Downloaded && (asks || wanted.Update == "skip" || wanted.MaintenanceWindow != ""):
 			// The window may have closed by the end of it.

@@ -17,8 +17,6 @@ import (
 // A Client is the agent's side of the device API.
 type Client struct {
 	*service.Agent
-	// Alarm brings the next poll forward.
-	Alarm    service.Alarm
 	settings config.HawkBit
 
 	// mu is held for a whole visit, and guards the rest.
@@ -38,12 +36,12 @@ type Client struct {
 // New does not poll yet.
 func New(a *service.Agent) *Client {
 	settings := a.Conf.HawkBit.WithDefaults()
-	return &Client{Agent: a, Alarm: service.NewAlarm(), settings: settings, pace: service.Pace{Interval: settings.Interval.Duration}}
+	return &Client{Agent: a, settings: settings, pace: service.Pace{Interval: settings.Interval.Duration}}
 }
 
 // Run polls until the agent ends.
 func (c *Client) Run() {
-	for wait := c.pace.First(); c.SleepUnless(c.Alarm, wait); debug.FreeOSMemory() {
+	for wait := c.pace.First(); c.SleepUnless(c.FleetAlarm, wait); debug.FreeOSMemory() {
 		c.mu.Lock()
 		_, err := c.visit(nil)
 		wait = c.pace.Next(err != nil)
@@ -91,6 +89,7 @@ func (v *visit) work() error {
 	const mostPolls = 4
 	for polls := 1; ; polls++ {
 		agenda, err := v.server.poll(v.Ctx)
+		v.NoteContact(service.HawkBitRole, err)
 		if err != nil {
 			v.isReached = false
 			return err

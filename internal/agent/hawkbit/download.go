@@ -137,7 +137,7 @@ func (v *visit) take(c chunk, downloadOnly bool) (*manifest.Head, error) {
 			return nil
 		})
 	case errors.Is(fault, errWithdrawn):
-		v.Alarm.Ring()
+		v.FleetAlarm.Ring()
 	case v.Ctx.Err() == nil:
 		if !errors.Is(fault, bootenv.ErrBusy) {
 			v.attempt.noteFault()

@@ -95,6 +95,9 @@ func (v *visit) controllerID() (string, error) {
 	if id, err := word("controller_id_file", v.settings.ControllerID, v.settings.ControllerIDFile, readID); id != "" || err != nil {
 		return id, err
 	}
+	if id := v.device.DeviceID(); id != "" && v.record.MachineID == "" {
+		return id, nil
+	}
 	if id := v.device.MachineID(); v.record.MachineID == "" && v.IsLive() && len(id) == 32 {
 		v.record.MachineID = id
 		v.save()

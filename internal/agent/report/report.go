@@ -26,7 +26,9 @@ const lookEvery = 15 * time.Minute
 type message struct {
 	Schema    int    `json:"schema"`
 	MachineID string `json:"machine_id"`
-	Channel   string `json:"channel"`
+	// DeviceID is the provisioned serial number or name, if there is one.
+	DeviceID string `json:"device_id,omitempty"`
+	Channel  string `json:"channel"`
 	// Entry is nil if the state has changed without one, as when a power cut took it.
 	Entry  *audit.Entry  `json:"entry"`
 	Status status.Status `json:"status"`
@@ -90,12 +92,14 @@ func (r *reporter) deliver(d *device.Device) error {
 		return err
 	}
 	m, address := message{Schema: 1, MachineID: cmp.Or(d.MachineID(), r.sent.MachineID), Channel: r.Conf.Channel.Name, Status: now}, r.Conf.Channel.ReportURL
+	m.DeviceID = now.DeviceID
 	post := func(entry *audit.Entry, sequence uint64) error {
 		m.Entry = entry
 		err := installer.WithServer(d, cmp.Or(r.Conf.Channel.URL, r.Conf.HawkBit.URL, address), address, func(how fetch.Options) error {
 			_, err := fetch.Send(r.Ctx, fetch.Message{Method: http.MethodPost, URL: address, JSON: m}, how)
 			return err
 		})
+		r.NoteContact(service.ReportsRole, err)
 		if err == nil {
 			r.keep(cursor{sequence, standing(state, now), m.MachineID})
 		}

@@ -7,12 +7,11 @@ import (
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/install/installer"
-	"github.com/twinboot/twinboot/internal/install/subscription"
 )
 
 // An Offer is a release that waits for `twinctl approve`.
 type Offer struct {
-	subscription.Offer
+	device.Offer
 	Install func() (*installer.Installed, error)
 }
 
@@ -23,6 +22,7 @@ type Offerer int
 const (
 	Stick Offerer = iota
 	Server
+	Channel
 )
 
 // ErrNoOffer means that there is nothing to approve.
@@ -38,12 +38,9 @@ func (a *Agent) SetOffer(by Offerer, o *Offer) {
 		return
 	}
 	if o != nil && (old == nil || old.Offer != o.Offer) {
-		what := "version " + o.Version
-		if o.ComponentNames != "" {
-			what += " of " + o.ComponentNames
-		}
-		a.Logf("%s has %s: install it with `twinctl approve`", o.Source, what)
+		a.Logf("%s has %s: install it with `twinctl approve`", o.Source, o.Title())
 	}
+	a.PostNotices()
 	_ = a.Reading(func(d *device.Device) error {
 		if o := a.CurrentOffer(); o != nil {
 			d.Announce(device.Progress{Phase: "offered", Version: o.Version, Source: o.Source})
@@ -59,4 +56,14 @@ func (a *Agent) CurrentOffer() *Offer {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return cmp.Or(a.offers[:]...)
+}
+
+// Approve installs what is on offer. If version is set, the offer must still be of that.
+func (a *Agent) Approve(version string) (*installer.Installed, error) {
+	o := a.CurrentOffer()
+	if o == nil || cmp.Or(version, o.Version) != o.Version {
+		return nil, ErrNoOffer
+	}
+	a.noteRequest()
+	return o.Install()
 }

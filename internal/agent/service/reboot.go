@@ -64,6 +64,9 @@ func (a *Agent) ScheduleReboot() {
 
 // rebootIfArmed never cuts an install short. The trial may have been called off meanwhile.
 func (a *Agent) rebootIfArmed(d *device.Device) error {
+	if a.isRebootPostponed(d) {
+		return errWithheld
+	}
 	release, err := d.Env.LockSlots()
 	if err != nil {
 		return err

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/install/installer"
@@ -27,8 +28,10 @@ type Agent struct {
 	Ctx context.Context
 	// Outcomes rings when an install or a trial has ended.
 	Outcomes Alarm
-	options  device.Options
-	log      io.Writer
+	// ChannelAlarm and FleetAlarm bring the next poll of the channel, and of hawkBit, forward.
+	ChannelAlarm, FleetAlarm Alarm
+	options                  device.Options
+	log                      io.Writer
 
 	mu       sync.Mutex
 	progress device.Progress
@@ -36,14 +39,24 @@ type Agent struct {
 	// gaveWay is when someone last took over. It is zero again once a polled install has succeeded.
 	gaveWay   time.Time
 	rebooting bool
-	offers    [Server + 1]*Offer
+	offers    [Channel + 1]*Offer
+	servers   []device.Server
+	// requested is when someone last asked for an install.
+	requested time.Time
+
+	// posting keeps older notices from overwriting newer ones.
+	posting sync.Mutex
 }
 
 // New reads the configuration.
 func New(ctx context.Context, options device.Options, log io.Writer) (*Agent, error) {
 	options.Program = "agent"
-	a := &Agent{options: options, log: log, Ctx: ctx, Outcomes: NewAlarm(), progress: device.Progress{Phase: "idle"}}
-	return a, a.With(func(d *device.Device) error { a.Conf = d.Config.Agent; return nil })
+	a := &Agent{options: options, log: log, Ctx: ctx, progress: device.Progress{Phase: "idle"}}
+	a.Outcomes, a.ChannelAlarm, a.FleetAlarm = NewAlarm(), NewAlarm(), NewAlarm()
+	return a, a.With(func(d *device.Device) error {
+		a.Conf, a.servers = d.Config.Agent, serversOf(d.Config.Agent)
+		return nil
+	})
 }
 
 // IsLive is false on a disk.
@@ -90,6 +103,9 @@ func (a *Agent) Begin(origin Origin, install Task) (run func(watch func(device.P
 	if err != nil {
 		return nil, err
 	}
+	if origin != Polled {
+		a.noteRequest()
+	}
 	return func(watch func(device.Progress)) (installed *installer.Installed, err error) {
 		err = a.With(func(d *device.Device) (err error) {
 			installed, err = install(ctx, d, installer.InstallOptions{
@@ -98,8 +114,8 @@ func (a *Agent) Begin(origin Origin, install Task) (run func(watch func(device.P
 			})
 			return err
 		})
-		if err != nil && errors.Is(context.Cause(ctx), errTakenOver) {
-			err = errTakenOver
+		if cause := context.Cause(ctx); err != nil && errors.Is(cause, bootenv.ErrBusy) {
+			err = cause
 		}
 		if origin == Polled && installed != nil && ctx.Err() == nil {
 			a.setGaveWay(time.Time{})
@@ -125,6 +141,9 @@ func (a *Agent) end(installed *installer.Installed, err error) {
 		a.Logf("installed %s %s: fetched %s, wrote %s", installed.Version, where, text.Size(installed.Fetched), text.Size(installed.Written))
 	}
 	a.releaseClaim()
+	if installed != nil && installed.Slot != "" {
+		a.SetOffer(Channel, nil)
+	}
 	if installed != nil || err != nil {
 		a.Outcomes.Ring()
 	}

@@ -1,6 +1,7 @@
 package stick
 
 import (
+	"cmp"
 	"errors"
 	"os"
 	"path/filepath"
@@ -8,7 +9,9 @@ import (
 	"strings"
 
 	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/install/anybundle"
+	"github.com/twinboot/twinboot/internal/state/bootinfo"
 )
 
 // Bundle is a file that says it is a bundle. Nothing that it says is trusted yet.
@@ -59,3 +62,34 @@ func look(path string) (Bundle, bool) {
 	// One that is damaged is still a bundle, whose refusal the user should hear of.
 	return b, !errors.Is(err, manifest.ErrNotBundle) && b.Size > 16
 }
+
+const mountsDir = bootinfo.Dir + "/usb"
+
+// FindOn mounts a stick's volumes. It returns the newest bundle first, and of equals the smallest.
+func FindOn(s Stick, complain func(error)) (bundles []Bundle, unmount func()) {
+	var undo []func()
+	for _, volume := range s.Volumes {
+		dir := filepath.Join(mountsDir, filepath.Base(volume))
+		unmount, err := Mount(volume, dir)
+		if err != nil {
+			complain(err)
+			continue
+		}
+		if found := Find(dir); len(found) > 0 {
+			undo, bundles = append(undo, unmount), append(bundles, found...)
+		} else {
+			unmount()
+		}
+	}
+	slices.SortStableFunc(bundles, func(x, y Bundle) int {
+		return cmp.Or(version.Compare(y.Version, x.Version), cmp.Compare(x.Size, y.Size))
+	})
+	return bundles, func() {
+		for _, unmount := range undo {
+			unmount()
+		}
+	}
+}
+
+// SourceName is how messages and the audit log name a bundle that FindOn has found.
+func SourceName(path string) string { return "usb:" + path[len(mountsDir)+1:] }

@@ -1,13 +1,11 @@
 package stick
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
@@ -16,7 +14,6 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/agent/service"
-	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/install/channel"
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/install/installer"
@@ -91,7 +88,7 @@ func (w *Watcher) fromStick(s Stick, approved *verity.Hash) (*installer.Installe
 		return nil, fmt.Errorf("%w: a stick is being read", bootenv.ErrBusy)
 	}
 	defer w.mounting.Unlock()
-	bundles, unmount := w.findBundles(s)
+	bundles, unmount := FindOn(s, func(err error) { w.Logf("usb: %v", err) })
 	defer unmount()
 	failures := 0
 	for _, b := range bundles {
@@ -99,7 +96,7 @@ func (w *Watcher) fromStick(s Stick, approved *verity.Hash) (*installer.Installe
 		if !exitcode.BlamesBundle(err) {
 			return installed, err
 		}
-		w.Logf("%s: %v", sourceName(b.Path), err)
+		w.Logf("%s: %v", SourceName(b.Path), err)
 		if errors.Is(err, exitcode.ErrFailedBefore) {
 			failures++
 			if failures == channel.MostFailures {
@@ -115,8 +112,6 @@ func (w *Watcher) fromStick(s Stick, approved *verity.Hash) (*installer.Installe
 	return nil, nil
 }
 
-func sourceName(path string) string { return "usb:" + path[len(mountsDir)+1:] }
-
 func (w *Watcher) useBundle(s Stick, path string, approved *verity.Hash) (*installer.Installed, error) {
 	file, err := os.Open(path)
 	if err != nil {
@@ -131,14 +126,14 @@ func (w *Watcher) useBundle(s Stick, path string, approved *verity.Hash) (*insta
 			return nil, err
 		case asks && approved == nil:
 			names := subscription.NamesOf(channel.ComponentsOf(&head.Manifest))
-			w.offer(s, head.Hash, subscription.Offer{Version: head.Version, Source: sourceName(path), ComponentNames: names})
+			w.offer(s, head.Hash, device.Offer{Version: head.Version, Source: SourceName(path), ComponentNames: names})
 			return nil, nil
 		case asks && head.Hash != *approved:
 			return nil, fmt.Errorf("%w: it is not the bundle that was approved", bootenv.ErrRefused)
 		}
 	}
 	return w.Install(service.PluggedIn, func(ctx context.Context, d *device.Device, options installer.InstallOptions) (*installer.Installed, error) {
-		options.Source, options.Unattended = sourceName(path), true
+		options.Source, options.Unattended = SourceName(path), true
 		installed, err := installer.From(ctx, d, file, options)
 		if err != nil {
 			return nil, err
@@ -150,7 +145,7 @@ func (w *Watcher) useBundle(s Stick, path string, approved *verity.Hash) (*insta
 // examine leaves the file at its start.
 func (w *Watcher) examine(file *os.File) (head *manifest.Head, err error) {
 	err = w.With(func(d *device.Device) (err error) {
-		head, err = installer.Examine(w.Ctx, d, file, installer.InstallOptions{Source: sourceName(file.Name()), Unattended: true})
+		head, err = installer.Examine(w.Ctx, d, file, installer.InstallOptions{Source: SourceName(file.Name()), Unattended: true})
 		return err
 	})
 	if err == nil {
@@ -159,35 +154,7 @@ func (w *Watcher) examine(file *os.File) (head *manifest.Head, err error) {
 	return head, err
 }
 
-const mountsDir = bootinfo.Dir + "/usb"
-
-// findBundles mounts a stick's volumes. It returns the newest bundle first, and of equals the smallest.
-func (w *Watcher) findBundles(s Stick) (bundles []Bundle, unmount func()) {
-	var undo []func()
-	for _, volume := range s.Volumes {
-		dir := filepath.Join(mountsDir, filepath.Base(volume))
-		unmount, err := Mount(volume, dir)
-		if err != nil {
-			w.Logf("usb: %v", err)
-			continue
-		}
-		if found := Find(dir); len(found) > 0 {
-			undo, bundles = append(undo, unmount), append(bundles, found...)
-		} else {
-			unmount()
-		}
-	}
-	slices.SortStableFunc(bundles, func(x, y Bundle) int {
-		return cmp.Or(version.Compare(y.Version, x.Version), cmp.Compare(x.Size, y.Size))
-	})
-	return bundles, func() {
-		for _, unmount := range undo {
-			unmount()
-		}
-	}
-}
-
-func (w *Watcher) offer(s Stick, hash verity.Hash, what subscription.Offer) {
+func (w *Watcher) offer(s Stick, hash verity.Hash, what device.Offer) {
 	w.offered = s.ID
 	w.SetOffer(service.Stick, &service.Offer{Offer: what, Install: func() (*installer.Installed, error) {
 		installed, err := w.fromStick(s, &hash)

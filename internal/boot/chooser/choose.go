@@ -1,12 +1,21 @@
 package chooser
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/uboot"
 )
+
+// ErrNoSlot is part of an error after which the next boot would find nothing better.
+var ErrNoSlot = errors.New("no slot boots")
+
+// hopeless adds ErrNoSlot to an error, and leaves its text.
+type hopeless struct{ error }
+
+func (h hopeless) Unwrap() []error { return []error{h.error, ErrNoSlot} }
 
 // Choose returns the slot to boot: mounted and checked, unless it needs its own init. It
 // falls back in the same boot: from a trial to the active slot, and from that to its spare.
@@ -114,7 +123,7 @@ func (b *Boot) openOrFallBack(name bootenv.Slot) (*Slot, error) {
 			return nil, err
 		}
 	}
-	return nil, fmt.Errorf("slot %s cannot run, and no confirmed slot can take its place", name)
+	return nil, hopeless{fmt.Errorf("slot %s cannot run, and no confirmed slot can take its place", name)}
 }
 
 // openEntered opens the slot whose kernel an earlier init has chosen and started. That init has counted the try.
@@ -133,7 +142,11 @@ func (b *Boot) openEntered(name bootenv.Slot) (*Slot, error) {
 				return nil, err
 			}
 		}
-		return nil, fmt.Errorf("slot %s failed: %s", name, why.Reason)
+		err := fmt.Errorf("slot %s failed: %s", name, why.Reason)
+		if name == b.State.Active {
+			return nil, hopeless{err}
+		}
+		return nil, err
 	}
 	if name == b.State.Active && b.State.Pending == "" {
 		b.forgetFailedBoot()

@@ -19,7 +19,7 @@ func (b *Boot) rebuildState(cause error) error {
 	unreadable := !errors.Is(cause, bootenv.ErrNoState)
 	whole, err := b.findSurvivors(unreadable)
 	if err != nil {
-		return fmt.Errorf("the boot state is lost, and no slot verifies: %w", err)
+		return hopeless{fmt.Errorf("the boot state is lost, and no slot verifies: %w", err)}
 	}
 	slices.SortStableFunc(whole, func(x, y survivor) int { return cmp.Compare(x.Generation, y.Generation) })
 	oldest, newest := whole[0], whole[len(whole)-1]

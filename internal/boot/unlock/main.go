@@ -62,14 +62,19 @@ func Main() {
 	if settings.Encrypt == unlocking.Helper {
 		s.keeper = helper(filepath.Join(dir, unlocking.HelperFile))
 	}
-	s.keeper, s.keepsSeals = patient{s.keeper}, request.KeepsSeals
+	s.keeper, s.keepsSeals, s.provisioned = patient{s.keeper}, request.KeepsSeals, request.Provisioned
 	if err := s.perform(request); err != nil {
 		s.response.Error = err.Error()
+		s.rescueProvisioned()
 	}
 	if request.Lock {
 		if err := s.keeper.lock(); err != nil {
 			s.response.LockError = err.Error()
 		}
+	}
+	if s.response.Error != "" && s.response.LockError != "" {
+		// Nothing has vouched for those files, and the key is still to be had.
+		s.response.Content = nil
 	}
 	_ = json.NewEncoder(os.Stdout).Encode(s.response)
 }

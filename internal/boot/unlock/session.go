@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/twinboot/twinboot/internal/state/provisioned"
 	"github.com/twinboot/twinboot/internal/state/unlocking"
 	"github.com/twinboot/twinboot/internal/state/vault"
 	"github.com/twinboot/twinboot/internal/storage/blockdev"
@@ -22,13 +23,14 @@ type mapper interface {
 
 // A session is the work on one request.
 type session struct {
-	escrow     []string
-	cipher     vault.Cipher
-	keeper     keeper
-	partition  blockdev.Device
-	mapper     mapper
-	keepsSeals bool
-	response   unlocking.Response
+	escrow      []string
+	cipher      vault.Cipher
+	keeper      keeper
+	partition   blockdev.Device
+	mapper      mapper
+	keepsSeals  bool
+	provisioned provisioned.Record
+	response    unlocking.Response
 }
 
 func (s *session) note(format string, args ...any) {
@@ -92,6 +94,7 @@ func (s *session) mapVolume(v *vault.Vault, key []byte) error {
 	if err := v.MendKeyslots(key); err != nil {
 		s.note("a keyslot for the recovery key is damaged, and cannot be written: %v: replace the medium", err)
 	}
+	s.openProvisioned(v, key)
 	s.describe(v)
 	s.response.Node, err = s.mapper.open(key)
 	return err
@@ -113,7 +116,7 @@ func (s *session) replace(dead []int64) error {
 	if err := s.mapper.format(key, deadInVolume); err != nil {
 		return err
 	}
-	if err := vault.Create(s.partition, s.cipher, key, vault.Seal{Blob: blob}, s.escrow); err != nil {
+	if err := vault.Create(s.partition, s.cipher, key, vault.Seal{Blob: blob}, s.escrow, s.provisioned); err != nil {
 		return err
 	}
 	// The volume opens only if the next boot would find this header too.

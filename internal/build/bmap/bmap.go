@@ -6,6 +6,9 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"io"
+	"iter"
+	"regexp"
+	"strconv"
 	"strings"
 	"sync"
 
@@ -73,4 +76,19 @@ func (r *Recorder) Map() ([]byte, error) {
 </bmap>
 `, r.Size(), blockSize, blocks, mapped, blank, ranges.Bytes())
 	return bytes.Replace(document, []byte(blank), fmt.Appendf(nil, "%x", sha256.Sum256(document)), 1), nil
+}
+
+var rangePattern = regexp.MustCompile(`>(\d+)-(\d+)</Range>`)
+
+// Ranges yields the start and the size, in bytes, of each range in what Map has returned.
+func Ranges(document []byte) iter.Seq2[int64, int64] {
+	return func(yield func(start, size int64) bool) {
+		for _, match := range rangePattern.FindAllSubmatch(document, -1) {
+			first, _ := strconv.ParseInt(string(match[1]), 10, 64)
+			last, _ := strconv.ParseInt(string(match[2]), 10, 64)
+			if !yield(first*blockSize, (last+1-first)*blockSize) {
+				return
+			}
+		}
+	}
 }

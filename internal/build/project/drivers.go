@@ -18,12 +18,6 @@ var pluggedIn = []string{
 	"sdhci_pci", "sdhci_acpi", "mmc_block", "i6300esb", "wdat_wdt",
 }
 
-// forUSBDisks are left out unless a pin may name such a disk, since init takes no other USB disk.
-var forUSBDisks = []string{
-	"usb_storage", "uas", "xhci_pci", "xhci_pci_renesas", "ehci_pci", "ohci_pci", "uhci_hcd",
-	"xhci_plat_hcd", "ehci_platform", "ohci_platform",
-}
-
 // A pin such as a PCI address or /dev/sda does not tell its bus, but these do.
 var notOnUSB = regexp.MustCompile(`mmc|sdhci|nvme|virtio|\b(s?ata\d*|x?vd[a-z])\b`)
 
@@ -46,9 +40,21 @@ var onTheWayToADisk = []string{
 
 // PickDrivers returns the drivers to load for the devices that are present:
 // the user's, the family's, the usual ones, and the ones that the device tree asks for.
+// Those for USB are left out unless a pin may name such a disk, since init takes no other USB disk.
 func (p *Project) PickDrivers() []string {
+	picked := p.pickDrivers(p.mayBootFromUSB())
+	if len(picked) > 0 {
+		p.Say("picked the drivers %s", strings.Join(picked, ", "))
+	}
+	return append(picked, p.Drivers...)
+}
+
+// StickDrivers returns those that lead to a USB stick on this board.
+func (p *Project) StickDrivers() []string { return p.pickDrivers(true) }
+
+func (p *Project) pickDrivers(withUSB bool) []string {
 	if p.ModulesDir == "" {
-		return p.Drivers
+		return nil
 	}
 	table := func(name string) string {
 		content, _ := os.ReadFile(filepath.Join(p.ModulesDir, "modules."+name))
@@ -66,8 +72,8 @@ func (p *Project) PickDrivers() []string {
 	if p.Config.UsesUBI() {
 		folders = append(slices.Clip(folders), "memory", "mtd")
 	}
-	if p.mayBootFromUSB() {
-		wanted, folders = append(wanted, forUSBDisks...), append(slices.Clip(folders), "usb")
+	if withUSB {
+		wanted, folders = append(wanted, modplan.USB()...), append(slices.Clip(folders), "usb")
 	}
 	var picked []string
 	for line := range strings.Lines(table("alias")) {
@@ -83,9 +89,5 @@ func (p *Project) PickDrivers() []string {
 			picked = append(picked, module)
 		}
 	}
-	picked = slices.Compact(slices.Sorted(slices.Values(picked)))
-	if len(picked) > 0 {
-		p.Say("picked the drivers %s", strings.Join(picked, ", "))
-	}
-	return append(picked, p.Drivers...)
+	return slices.Compact(slices.Sorted(slices.Values(picked)))
 }

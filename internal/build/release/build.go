@@ -72,7 +72,7 @@ func Build(ctx context.Context, console Console, p *project.Project) error {
 	case isBundleFile(b.Root):
 		return b.untilCancelled(
 			b.checkOptions, b.enterOut, b.useCarriedIdentity, b.readBundlesRoot,
-			b.makeInitramfs, b.makeDisk, b.releaseDisk,
+			b.makeInitramfs, b.makeDisk, b.makeInstaller, b.releaseDisk,
 		)
 	}
 	return b.untilCancelled(
@@ -80,7 +80,7 @@ func Build(ctx context.Context, console Console, p *project.Project) error {
 		b.findHistory, b.checkVersionIsNew, b.readHeads, b.choosePredecessors, b.checkStillEncrypted,
 		b.checkSealing, b.fetchPredecessors,
 		b.readRoot, b.makeInitramfs, b.makeRootImage, b.makeBootImage, b.addPayloads, b.inspectContent, b.checkForMakersKeys,
-		b.packBundle, b.packForStrux, b.makeDisk, b.makeDeltas, b.test, b.release,
+		b.packBundle, b.packForStrux, b.makeDisk, b.makeInstaller, b.makeDeltas, b.test, b.release,
 	)
 }
 
@@ -103,7 +103,7 @@ func (b *builder) publishes() bool { return b.Publish != "" && !b.NoPublish }
 
 // checkOptions finds out before the work begins what would only fail at its end.
 func (b *builder) checkOptions() error {
-	if err := b.checkRelease(); err != nil {
+	if err := inOrder(b.checkRelease, b.checkInstaller); err != nil {
 		return err
 	}
 	switch {

@@ -103,7 +103,7 @@ func (b *builder) makeInitramfs() error {
 	if err != nil {
 		return err
 	}
-	options.Files = append(options.Files, checker...)
+	options.Files, options.StickDrivers = append(options.Files, checker...), b.project.StickDrivers()
 	b.Initramfs = b.temp(b.Version + ".initramfs")
 	// These devices come to twinboot with the disk that they have, and so need the initramfs by itself.
 	if b.device.IsAdopted() || config.LayoutOf(b.device.Board).HasSlotFiles() {

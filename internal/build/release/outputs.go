@@ -189,7 +189,7 @@ func (b *builder) removeReplaced() error {
 			paths = append(paths, AttachmentPath(bundle, a))
 		}
 	}
-	extensions := []string{diskExtension, ".initramfs", ".struxb"}
+	extensions := []string{diskExtension, installerISO, installerCard, ".initramfs", ".struxb"}
 	for _, extension := range besideDisk {
 		extensions = append(extensions, diskExtension+extension)
 	}

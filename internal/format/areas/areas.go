@@ -16,6 +16,7 @@ type Area int
 // The areas, in the order of their offsets.
 const (
 	FirstState Area = iota
+	FirstProvisioned
 	FactoryNote
 	Gate
 	MachineID
@@ -36,6 +37,7 @@ const (
 	SecondReports
 	SecondFailingUnits
 	Once
+	SecondProvisioned
 	StandbyHint
 	SecondComponents
 	count
@@ -44,6 +46,7 @@ const (
 // Two copies of one thing lie far apart, so that one worn eraseblock does not take both.
 var table = [count]struct{ offset, size int64 }{
 	FirstState:         {0x00000, 0x4000},
+	FirstProvisioned:   {0x08000, 0x7000},
 	FactoryNote:        {0x10000, Sector},
 	Gate:               {0x11000, Sector},
 	MachineID:          {0x12000, Sector},
@@ -64,6 +67,7 @@ var table = [count]struct{ offset, size int64 }{
 	SecondReports:      {0xd8000, Sector},
 	SecondFailingUnits: {0xd9000, Sector},
 	Once:               {0xe0000, Sector},
+	SecondProvisioned:  {0xe1000, 0x7000},
 	StandbyHint:        {0xe8000, Sector},
 	SecondComponents:   {0xf0000, 0x10000},
 }

@@ -19,6 +19,8 @@ type Plan struct {
 	Ciphers []string `json:"ciphers,omitempty"`
 	// Drivers are loaded for the devices that are present.
 	Drivers []Driver `json:"drivers,omitempty"`
+	// ForSticks join those only for a recovery or an installer, so that other boots do not wait for USB.
+	ForSticks []Driver `json:"for_sticks,omitempty"`
 }
 
 // Driver names a module for the devices whose modalias matches a pattern.
@@ -44,6 +46,17 @@ func Canonical(name string) string { return strings.ReplaceAll(name, "-", "_") }
 
 // FAT lists the module for FAT, and those for the character sets that kernels default to.
 func FAT() []string { return []string{"vfat", "nls_cp437", "nls_ascii", "nls_iso8859_1", "nls_utf8"} }
+
+// USB lists the drivers of the usual USB controllers, and of disks on them.
+func USB() []string {
+	return []string{
+		"usb_storage", "uas", "sd_mod", "xhci_pci", "xhci_pci_renesas", "ehci_pci", "ohci_pci", "uhci_hcd",
+		"xhci_plat_hcd", "ehci_platform", "ohci_platform",
+	}
+}
+
+// StickFilesystems lists the modules with which a recovery reads a stick, beside ext4.
+func StickFilesystems() []string { return append(FAT(), "exfat") }
 
 // UBIFS lists the modules for the compressors, each of which it needs to load, and then its own.
 func UBIFS() []string { return []string{"lzo", "deflate", "zstd", "ubifs"} }

@@ -22,7 +22,7 @@ import (
 
 // Finding is the result of one of Diagnose's checks. Fields are only ever added.
 type Finding struct {
-	// Area is "configuration", "partitions", "state", "keys", "kernel", "watchdog", "data", "contract" or "slots".
+	// Area is "configuration", "partitions", "state", "keys", "kernel", "watchdog", "data", "contract", "updates" or "slots".
 	Area string `json:"area"`
 	// Level is "ok", "warning", "fault", or "skipped" for what only a running device can tell.
 	Level   string `json:"level"`
@@ -90,6 +90,7 @@ func Diagnose(ctx context.Context, options device.Options, verify bool) []Findin
 			e.add("ok", "", "%s", summary)
 		}
 	}
+	e.checkUpdates()
 	e.area = "slots"
 	if verify || !d.IsRunning() {
 		e.verifySlots(ctx)

@@ -54,6 +54,10 @@ type InstallOptions struct {
 	Supersede bool
 	// DownloadOnly writes the image to the other slot, which still counts as empty, and installs no component. A later install finds it all there.
 	DownloadOnly bool
+	// SystemOnly leaves out all but the slots' images.
+	SystemOnly bool
+	// Assumed, if set, stands in for the stored state, which it replaces only once the slot is whole.
+	Assumed *bootenv.State
 }
 
 // Installed describes a finished install.
@@ -244,7 +248,9 @@ func (in *installation) holding(part blockdev.Device, release func(), err error)
 }
 
 func (in *installation) openSlots() (err error) {
-	if in.state, _, err = in.Load(); err != nil {
+	if in.Assumed != nil {
+		in.state = *in.Assumed
+	} else if in.state, _, err = in.Load(); err != nil {
 		return err
 	}
 	if in.running, err = in.holding(in.OpenSlot(in.Booted(in.state), os.O_RDONLY)); err != nil {

@@ -71,6 +71,9 @@ func (p *ownFormat) admit(ctx context.Context) error {
 		}
 		p.parts = append(p.parts, &slotwriter.Delivery{Reader: reader, Remote: remote, File: local, Report: report})
 	}
+	if p.SystemOnly {
+		return nil
+	}
 	return p.admitComponents()
 }
 

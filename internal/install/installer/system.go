@@ -78,8 +78,10 @@ func (in *installation) newJob(slot bootenv.Slot) *slotwriter.Job {
 // giveUpIdleSlot has first the state and then the slot's own trailer say that the slot is empty.
 func (in *installation) giveUpIdleSlot(job *slotwriter.Job) error {
 	booted := in.Booted(in.state)
-	if _, err := in.Env.Update(func(s bootenv.State) (bootenv.State, error) { return s.Vacate(booted) }); err != nil {
-		return err
+	if in.Assumed == nil {
+		if _, err := in.Env.Update(func(s bootenv.State) (bootenv.State, error) { return s.Vacate(booted) }); err != nil {
+			return err
+		}
 	}
 	return in.noteWear(job.Blank())
 }
@@ -93,13 +95,22 @@ func (in *installation) noteWear(err error) error {
 // arm puts the new image on trial, in one write of the state.
 func (in *installation) arm(image bootenv.Image, result *Installed) error {
 	result.Tries = in.Config.Tries
-	_, err := in.Env.Update(func(s bootenv.State) (bootenv.State, error) {
+	arm := func(s bootenv.State) (bootenv.State, error) {
 		s, err := s.Fill(result.Slot, image)
 		if err != nil {
 			return s, err
 		}
 		return s.Arm(result.Slot, result.Tries)
-	})
+	}
+	if in.Assumed != nil {
+		armed, err := arm(*in.Assumed)
+		if err != nil {
+			return err
+		}
+		armed.Generation++
+		return in.Env.Replace(armed)
+	}
+	_, err := in.Env.Update(arm)
 	_, warnings, _ := in.Load()
 	for _, warning := range append(warnings, in.foresee()...) {
 		result.warn(warning)

@@ -6,15 +6,17 @@ import (
 
 	"github.com/twinboot/twinboot/internal/install/appctl"
 	"github.com/twinboot/twinboot/internal/install/device"
+	"github.com/twinboot/twinboot/internal/install/factory"
 
 	"github.com/twinboot/twinboot/internal/state/audit"
 )
 
-// CatchUp runs the hooks for a rollback or a reset that this boot has completed, and undoes
-// an application's activation that was cut short.
+// CatchUp runs the hooks for a rollback or a reset that this boot has completed, undoes
+// an application's activation that was cut short, and gives a new /data the factory's applications.
 // The audit log tells which have run already, so it may be called at any time.
 func CatchUp(ctx context.Context, d *device.Device) {
 	appctl.Recover(ctx, d)
+	factory.Restore(ctx, d)
 	hooks := map[string]string{audit.Rollback: "after_rollback", audit.Reset: "after_reset"}
 	if !d.IsRunning() || len(d.Config.Hooks.AfterRollback)+len(d.Config.Hooks.AfterReset) == 0 {
 		return

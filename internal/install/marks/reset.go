@@ -3,6 +3,7 @@ package marks
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
@@ -71,5 +72,5 @@ func asStored(d *device.Device, kept overlay.Kept) any {
 		return kept
 	}
 	content, _ := kept.MarshalJSON()
-	return unlocking.SealedFiles{Sealed: make([]byte, len(content)+unlocking.SealOverhead)}
+	return unlocking.SealedFiles{Sealed: make([]byte, sha256.Size+len(content)+unlocking.SealOverhead)}
 }

@@ -111,7 +111,7 @@ func (m *move) install(ctx context.Context, disk layout.Disk, state *blockdev.Fi
 	defer source.Close()
 	// For the install, the old system stands in slot B.
 	env := envpart.New(state, state)
-	if err := cmp.Or(env.Replace(bootenv.Factory(bootenv.B, bootenv.Image{})), env.Notes().SetFactory(m.kernelRelease)); err != nil {
+	if err := cmp.Or(env.Replace(bootenv.Factory(bootenv.B, bootenv.Image{})), env.Notes().SetFactory(m.kernelRelease, false)); err != nil {
 		return installed, err
 	}
 	// Under its real storage, the install would take slot B for confirmed, and open the gate for good.

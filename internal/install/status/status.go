@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/install/appctl"
@@ -43,6 +44,14 @@ type Status struct {
 	ExcusedUnits []string `json:"excused_units,omitempty"`
 	// Encryption is nil if /data is plain.
 	Encryption *encrypted.Status `json:"encryption,omitempty"`
+	// DeviceID is the provisioned serial number or name, if there is one.
+	DeviceID string `json:"device_id,omitempty"`
+	// Updates is "auto", "ask" or "off", on a device that has a server. PostponedUntil is zero unless they are postponed.
+	Updates        string    `json:"updates,omitempty"`
+	PostponedUntil time.Time `json:"postponed_until,omitzero"`
+	// Offer is the release that waits for approval, or nil. Like Servers, it comes from the agent.
+	Offer   *device.Offer   `json:"offer,omitempty"`
+	Servers []device.Server `json:"servers,omitempty"`
 }
 
 // SlotStatus describes one slot.
@@ -80,6 +89,8 @@ func Read(d *device.Device) (Status, error) {
 	}
 	status.Components, status.Conflicts = components, Conflicts(d)
 	status.ExcusedUnits, _ = d.ExcusedUnits(state, status.Booted)
+	status.addAgentsNotices(d)
+	status.DeviceID = d.DeviceID()
 	var weaknesses []unlocking.Weakness
 	status.Encryption, weaknesses = encrypted.Describe(d)
 	for _, w := range weaknesses {

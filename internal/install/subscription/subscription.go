@@ -16,6 +16,7 @@ import (
 	"github.com/twinboot/twinboot/internal/state/config"
 
 	"github.com/twinboot/twinboot/images/manifest"
+	"github.com/twinboot/twinboot/internal/base/version"
 	"github.com/twinboot/twinboot/internal/format/keys"
 	"github.com/twinboot/twinboot/internal/install/channel"
 	"github.com/twinboot/twinboot/internal/install/fetch"
@@ -27,6 +28,9 @@ import (
 type Subscription struct {
 	// Warn, if set, is told what went wrong without being an error.
 	Warn func(message string)
+
+	// Contacted, if set, is told how each request for the index has ended.
+	Contacted func(err error)
 
 	document fetch.Document
 	serials  map[string]int64
@@ -66,38 +70,41 @@ func (s *Subscription) noteDamage(file channel.File) {
 	s.damaged[file.URL] = &pause{length, length}
 }
 
-// Offer is a release that the device could install.
-type Offer struct {
-	Version string `json:"version"`
-	Source  string `json:"source"`
-	Notes   string `json:"release_notes,omitempty"`
-	// ComponentNames is set for a release without a root image, like "app:web".
-	ComponentNames string `json:"component_names,omitempty"`
-}
-
 // NamesOf returns an Offer's ComponentNames.
 func NamesOf(components map[string]string) string {
 	return strings.Join(slices.Sorted(maps.Keys(components)), ", ")
 }
 
 // Check returns the newest release that the channel has for this device, or nil.
-func Check(ctx context.Context, d *device.Device, s *Subscription) (*Offer, error) {
+func Check(ctx context.Context, d *device.Device, s *Subscription) (*device.Offer, error) {
 	releases, err := poll(ctx, d, s)
 	if len(releases) == 0 {
 		return nil, err
 	}
+	state, _, err := d.Load()
 	newest := releases[0]
-	return &Offer{newest.Version, fetch.Redact(d.Config.Channel.URL), newest.Notes, NamesOf(newest.Components)}, nil
+	return &device.Offer{
+		Version: newest.Version, Source: fetch.Redact(d.Config.Channel.URL), Notes: newest.Notes,
+		ComponentNames: NamesOf(newest.Components), Size: newest.Ways(state)[0].Size,
+	}, err
 }
 
 // Install installs the newest release that the device accepts, in the
 // cheapest way. It returns nil if there is none to try.
 func Install(ctx context.Context, d *device.Device, s *Subscription, options installer.InstallOptions) (*installer.Installed, error) {
+	return InstallApproved(ctx, d, s, nil, options)
+}
+
+// InstallApproved is Install for one offer, unless that is nil. An older release of the same kind may be a step towards it.
+func InstallApproved(ctx context.Context, d *device.Device, s *Subscription, approved *device.Offer, options installer.InstallOptions) (*installer.Installed, error) {
 	releases, firstErr := poll(ctx, d, s)
 	state, _, err := d.Load()
 	if firstErr != nil || err != nil {
 		return nil, errors.Join(firstErr, err)
 	}
+	releases = slices.DeleteFunc(releases, func(r channel.Release) bool {
+		return approved != nil && (NamesOf(r.Components) != approved.ComponentNames || version.Compare(r.Version, approved.Version) > 0)
+	})
 	index, _ := url.Parse(d.Config.Channel.URL)
 	// The index may send the device to any server, but not with its credentials.
 	options.AdjustHTTP = func(h *config.HTTP) error {
@@ -166,6 +173,9 @@ func poll(ctx context.Context, d *device.Device, s *Subscription) ([]channel.Rel
 	}
 	var index channel.Index
 	err = installer.WithHTTP(d, d.Config.HTTP, address, func(how fetch.Options) error { return s.document.Refresh(ctx, address, how, channel.MaxSize) })
+	if s.Contacted != nil && ctx.Err() == nil {
+		s.Contacted(err)
+	}
 	if err == nil {
 		if index, err = channel.Parse(s.document.Content, trusted); err == nil {
 			err = checkSerial(d, s, fetch.Redact(address), index, trusted)

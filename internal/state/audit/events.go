@@ -19,6 +19,7 @@ const (
 	Reset    = "reset"
 	Bind     = "bind"
 	Unbind   = "unbind"
+	Consent  = "consent"
 	Hook     = "hook"
 	Remove   = "remove"
 )

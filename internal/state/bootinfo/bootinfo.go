@@ -36,6 +36,12 @@ const (
 	LockFile = "lock"
 )
 
+// Only an initramfs for a recovery or an installer has Twinctl, and only the latter has a plan.
+const (
+	Twinctl       = "/twinctl"
+	InstallerPlan = "/installer.json"
+)
+
 // DataDir is twinboot's own directory on the data partition.
 const DataDir = "twinboot"
 

@@ -4,6 +4,7 @@ package combos
 const (
 	Verity        Option = "verity"
 	Encryption    Option = "data.encrypt"
+	Recovery      Option = "recovery"
 	Kexec         Option = `kernel = "kexec"`
 	KernelLoader  Option = `kernel = "loader"`
 	OtherLoader   Option = "a loader other than U-Boot"
@@ -45,6 +46,9 @@ const (
 	SecureBoot    Option = "Secure Boot"
 	SignedFIT     Option = "a signed FIT"
 	AMD64         Option = "amd64"
+	BothSlots     Option = "--both-slots"
+	FactoryBundle Option = "--factory-bundle"
+	Installer     Option = "an installer"
 	FlashGeometry Option = "a size for eraseblocks or pages"
 	UBootCounter  Option = "--counter u-boot"
 	StruxBundle   Option = "a bundle in Strux's format"
@@ -62,6 +66,7 @@ func Rules() []Rule {
 		hasLoader          = "that layout is for a board that has its bootloader already"
 		boardsOwnChoice    = "an adopted board's bootloader chooses the kernel by itself"
 		bootSlots          = `add slots.boot = {a = "boot-a", b = "boot-b", size = "128M", bootable = true}`
+		ownPartition       = "it needs a partition of its own, so put the applications into the root"
 		fitOnFAT           = "the boot command reads it from a FAT partition, so use partitions"
 		firmwareLoads      = "the firmware loads the kernel and picks the device tree, so add its files with --boot-file"
 	)
@@ -132,6 +137,15 @@ func Rules() []Rule {
 		when(SignedFIT).excludes(Files, fitOnFAT),
 		when(SignedFIT).needs(DeviceTree, "the signature must cover the device tree too, so name one"),
 		when(SignedFIT, KernelLoader).needs(BootableSlot, "U-Boot cannot verify a kernel in a root, so "+bootSlots),
+		when(Recovery).needs(OwnDisk, "an adopted board's bootloader may never start an initramfs that could recover it"),
+		when(BothSlots).needs(OwnDisk, "leave it out"),
+		when(FactoryBundle).needs(OwnDisk, ownPartition),
+		when(FactoryBundle).excludes(UBI, ownPartition),
+		when(FactoryBundle).excludes(Files, ownPartition),
+		when(Installer).needs(OwnDisk, "leave it out"),
+		when(Installer).excludes(UBI, "it writes only to a block device, so flash the image as the board's vendor says"),
+		when(Installer).excludes(Tryboot, "its card needs U-Boot or UEFI, so flash the disk itself"),
+		when(Installer).excludes(SignedFIT, "such a U-Boot boots from only one disk, so flash the disk itself"),
 		when(BootImage).needs(BootableSlot, `set kernel = "loader", and `+bootSlots),
 	}
 }

@@ -18,6 +18,7 @@ type Agent struct {
 	Reboot  Reboot  `toml:"reboot"`
 	API     API     `toml:"api"`
 	Retry   Retry   `toml:"retry"`
+	Web     Web     `toml:"web,omitempty"`
 }
 
 // Retry says how often, and after how much of the agent's running time, a release that failed without evidence against it is tried again.
@@ -49,6 +50,21 @@ type Channel struct {
 	Interval Duration `toml:"interval"`
 	// ReportURL is where each outcome is posted.
 	ReportURL string `toml:"report_url,omitempty"`
+	// Mode is "ask", or else releases are installed as they come. It holds for hawkBit too.
+	Mode string `toml:"mode,omitempty"`
+	// Mandatory keeps the owner from turning updates off. LongestPostponement is 0 for no limit.
+	Mandatory           bool     `toml:"mandatory,omitempty"`
+	LongestPostponement Duration `toml:"longest_postponement,omitempty"`
+}
+
+// Asks reports whether a release waits for approval, unless the owner says otherwise.
+func (c Channel) Asks() bool { return c.Mode == USBAsk }
+
+func (c *Channel) checkMode() error {
+	if c.Mode == "" {
+		return nil
+	}
+	return oneOf("channel.mode", &c.Mode, USBInstall, USBAsk)
 }
 
 // Health says when a trial has proved itself.
@@ -128,6 +144,8 @@ func (a *Agent) check(confirmDeadline time.Duration) error {
 		oneOf("reboot.policy", &a.Reboot.Policy, RebootNow, RebootNever, RebootWindow),
 		checkCommands("health.checks", a.Health.Checks),
 		a.HawkBit.check(),
+		a.Channel.checkMode(),
+		a.Web.check(),
 	)
 	_, windowErr := a.Reboot.Wait(time.Time{})
 	gated := len(a.Health.Checks)+len(a.Health.Units) > 0

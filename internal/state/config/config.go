@@ -50,6 +50,8 @@ type Board struct {
 	// Slots has the members of each slot group beside its root.
 	Slots     map[string]Member `toml:"slots,omitempty"`
 	Bootcount Bootcount         `toml:"bootcount,omitempty"`
+	// Recovery has a device on which no slot boots take a bundle from a USB stick.
+	Recovery bool `toml:"recovery,omitempty"`
 	// Data says how the data partition is encrypted.
 	Data unlocking.Settings `toml:"data,omitempty"`
 }

@@ -36,3 +36,9 @@ func (b *Board) checkData() error {
 	}
 	return oneOf("data.cipher", &d.Cipher, "aes", "adiantum")
 }
+
+// NeedsPlaceholders reports whether a provisioned file shows only over an empty file of the image, or on /data.
+// Nothing signs those files, so they must not get round a root that has been kept free of all that is unverified.
+func (c Config) NeedsPlaceholders() bool {
+	return c.Root.Overlay == OverlayNone || c.Verity && c.Root.Overlay != OverlayPersistent
+}

@@ -14,6 +14,7 @@ func CheckWith(c Config, options combos.InUse) error {
 	return combos.Check(combos.InUse{
 		combos.Verity:        c.Verity,
 		combos.Encryption:    c.EncryptsData(),
+		combos.Recovery:      c.Recovery,
 		combos.Kexec:         c.Kernel == KernelKexec,
 		combos.KernelLoader:  c.Kernel == KernelLoader,
 		combos.OtherLoader:   c.Loader != "",

@@ -83,7 +83,7 @@ func Read(files Files, path string, base Config) (File, error) {
 	// The decoder would write into the lists that base shares with its caller.
 	lists := []*[]string{
 		&file.Filesystems, &file.Root.Persist, &file.Root.Direct, &file.Root.Identity, &file.Root.Follow, &file.Data.Escrow,
-		&file.Reset.Keep, &file.HTTP.Headers, &file.HTTP.Cookies, &file.Health.Checks, &file.Health.Units,
+		&file.Reset.Keep, &file.HTTP.Headers, &file.HTTP.Cookies, &file.Health.Checks, &file.Health.Units, &file.Web.Hosts,
 	}
 	for _, list := range slices.AppendSeq(lists, maps.Values(file.Hooks.lists())) {
 		*list = slices.Clone(*list)

@@ -34,10 +34,23 @@ func (n Notes) write(area areas.Area, text string) error {
 // standbysLine is missing on disks whose boot script knows only one place for each of the loader's marks.
 const standbysLine = "\nstandby-marks"
 
+// provisioningLine is on disks whose init shows provisioned files.
+const provisioningLine = "\nprovisioning"
+
 // SetFactory describes a new disk's boot partition. An install into a disk that is not running
 // checks a root's modules against the kernel's release.
-func (n Notes) SetFactory(kernelRelease string) error {
-	return n.write(areas.FactoryNote, "kernel="+kernelRelease+standbysLine)
+func (n Notes) SetFactory(kernelRelease string, showsProvisioned bool) error {
+	note := "kernel=" + kernelRelease + standbysLine
+	if showsProvisioned {
+		note += provisioningLine
+	}
+	return n.write(areas.FactoryNote, note)
+}
+
+// ShowsProvisioned is false for a disk whose initramfs is from before provisioning.
+func (n Notes) ShowsProvisioned() bool {
+	note, _ := n.read(areas.FactoryNote)
+	return strings.Contains(note, provisioningLine)
 }
 
 // FactoryKernel returns the release of the boot partition's kernel, or "" if it is unknown.

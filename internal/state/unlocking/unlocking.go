@@ -12,6 +12,8 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"github.com/twinboot/twinboot/internal/state/provisioned"
 )
 
 // Where the program and its files are: in the initramfs, and below init's own folder on a running device.
@@ -78,6 +80,8 @@ type Request struct {
 	// Dead has the offsets of blocks that a new file system must spare.
 	Dead    []int64 `json:"dead,omitempty"`
 	Content []byte  `json:"content,omitempty"`
+	// Provisioned is for Open and Create.
+	Provisioned provisioned.Record `json:"provisioned,omitzero"`
 	// RecoveryKey is for Bind while the volume is not open.
 	RecoveryKey string `json:"recovery_key,omitempty"`
 }
@@ -87,8 +91,10 @@ type Response struct {
 	Error     string `json:"error,omitempty"`
 	LockError string `json:"lock_error,omitempty"`
 	// Node is the open volume's device.
-	Node    string `json:"node,omitempty"`
-	Content []byte `json:"content,omitempty"`
+	Node string `json:"node,omitempty"`
+	// Content has, after Open and Create, the provisioned files. Provisioned, if set, must then be stored in place of the request's.
+	Content     []byte             `json:"content,omitempty"`
+	Provisioned provisioned.Record `json:"provisioned,omitzero"`
 	// Notes tell of faults that the operation has worked around.
 	Notes []string `json:"notes,omitempty"`
 	// Weaknesses is set by each operation on the volume.

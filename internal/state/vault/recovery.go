@@ -18,10 +18,12 @@ import (
 )
 
 // recoveryKeyFor derives the passphrase, so that it can be put into escrow again without a change to the keyslots.
-func recoveryKeyFor(key []byte) string {
+func recoveryKeyFor(key []byte) string { return spell(derive(key, "twinboot recovery key")) }
+
+func derive(key []byte, purpose string) []byte {
 	mac := hmac.New(sha256.New, key)
-	mac.Write([]byte("twinboot recovery key"))
-	return spell(mac.Sum(nil))
+	mac.Write([]byte(purpose))
+	return mac.Sum(nil)
 }
 
 func spell(secret []byte) string {

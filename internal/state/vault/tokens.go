@@ -10,8 +10,9 @@ import (
 
 // The types of twinboot's tokens.
 const (
-	sealsType  = "twinboot-seals"
-	escrowType = "twinboot-escrow"
+	sealsType       = "twinboot-seals"
+	escrowType      = "twinboot-escrow"
+	provisionedType = "twinboot-provisioned"
 )
 
 // A token is LUKS2's place for other programs' data. It must have a list of keyslots, which may be empty.

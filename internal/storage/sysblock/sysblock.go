@@ -39,6 +39,12 @@ func (d Disk) IsUSB() bool {
 	})
 }
 
+// IsAt matches the disk's node, or any run of whole names in its path.
+func (d Disk) IsAt(pin string) bool {
+	part := strings.Trim(strings.TrimPrefix(strings.TrimPrefix(pin, "/sys"), "/devices"), "/")
+	return pin == d.Node || strings.Contains("/"+d.Path+"/", "/"+part+"/")
+}
+
 // ReadTable returns the partitions as the disk itself has them, and the size of the disk.
 func (d Disk) ReadTable() (table []parttable.Partition, size int64) {
 	disk, release, err := parttable.OpenDisk(d.Node, os.O_RDONLY)

@@ -98,16 +98,23 @@ type Set struct {
 	FITDisk          string   `toml:"fit_disk" name:"fit-disk"`
 
 	// The disk.
-	Bundle      string      `toml:"-" name:"bundle" path:"file"`
-	SlotSize    config.Size `toml:"slot_size" name:"slot-size"`
-	DataSize    config.Size `toml:"data_size" name:"data-size"`
-	SectorSize  int64       `toml:"sector_size" name:"sector-size"`
-	EraseSize   config.Size `toml:"erase_size" name:"erase-size"`
-	PageSize    config.Size `toml:"page_size" name:"page-size"`
-	SubPageSize config.Size `toml:"sub_page_size" name:"sub-page-size"`
-	Layout      string      `toml:"-" name:"layout"`
-	Counter     string      `toml:"counter" name:"counter"`
-	MBR         bool        `toml:"mbr" name:"mbr"`
+	Bundle         string      `toml:"-" name:"bundle" path:"file"`
+	SlotSize       config.Size `toml:"slot_size" name:"slot-size"`
+	DataSize       config.Size `toml:"data_size" name:"data-size"`
+	SectorSize     int64       `toml:"sector_size" name:"sector-size"`
+	EraseSize      config.Size `toml:"erase_size" name:"erase-size"`
+	PageSize       config.Size `toml:"page_size" name:"page-size"`
+	SubPageSize    config.Size `toml:"sub_page_size" name:"sub-page-size"`
+	Layout         string      `toml:"-" name:"layout"`
+	Counter        string      `toml:"counter" name:"counter"`
+	MBR            bool        `toml:"mbr" name:"mbr"`
+	BothSlots      bool        `toml:"both_slots" name:"both-slots"`
+	FactoryBundles []string    `toml:"factory_bundles" name:"factory-bundle" path:"file"`
+
+	// The installer.
+	Installer       bool   `toml:"installer" name:"installer"`
+	InstallerDisk   string `toml:"installer_disk" name:"installer-disk"`
+	InstallerErases bool   `toml:"installer_erases" name:"installer-erases"`
 
 	// Publishing. Where Notes or Rollout is nil, a release that is listed already keeps its own.
 	// If Keep is nil, every release stays.

@@ -67,8 +67,8 @@ class Project:
     """A project's file, as one of its variants has it."""
 
     # The keys of [build] that may name a file or a folder which is read.
-    FILE_KEYS = """add also_sign board boot_files decrypt_with dtb e2fsck efi_stub encrypt_to firmware_dir fit_key
-        fit_signer_key kernel_image key loaders modules_dir package_list payloads sbom secure_boot_cert
+    FILE_KEYS = """add also_sign board boot_files decrypt_with dtb e2fsck efi_stub encrypt_to factory_bundles
+        firmware_dir fit_key fit_signer_key kernel_image key loaders modules_dir package_list payloads sbom secure_boot_cert
         secure_boot_key signer_key strux_key trust""".split()
     # The device's settings whose files a release takes along.
     CARRIED_KEYS = """http.ca http.client_cert http.client_key http.basic_auth_file http.headers_file identity

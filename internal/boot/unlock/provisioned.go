@@ -1,0 +1,52 @@
+package unlock
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/twinboot/twinboot/internal/state/provisioned"
+	"github.com/twinboot/twinboot/internal/state/vault"
+)
+
+// The provisioned files are encrypted under a key that comes from the volume's, so they outlast a replaced TPM, and
+// nobody can slip a file into a system that has the volume open. That key is sealed too, so they outlast the volume.
+
+// openProvisioned puts the files into the response, and a new record if the stored one is in the clear or out of date.
+func (s *session) openProvisioned(v *vault.Vault, volumeKey []byte) {
+	if s.provisioned.IsEmpty() {
+		return
+	}
+	key := vault.ProvisioningKey(volumeKey)
+	content, err := openUnder(key, s.provisioned.Sealed)
+	switch {
+	case err == nil:
+		blob, _ := splitSealed(s.provisioned.Sealed)
+		if revealed, _ := s.keeper.reveal(blob); bytes.Equal(revealed, key) {
+			s.response.Content = content
+			return
+		}
+	case !v.WasMadeWith(volumeKey, s.provisioned):
+		err = errors.New("they are not the ones that /data was made with")
+	case s.provisioned.Packed != nil:
+		content, err = s.provisioned.Packed, nil
+	default:
+		content, err = unsealContent(s.keeper, s.provisioned.Sealed)
+	}
+	if err != nil {
+		s.note("the provisioned files do not show: %v", err)
+		return
+	}
+	s.response.Content = content
+	sealed, err := sealUnder(s.keeper, key, content)
+	if err != nil {
+		s.note("the provisioned files cannot be sealed: %v", err)
+	}
+	s.response.Provisioned = provisioned.Record{Sealed: sealed}
+}
+
+// rescueProvisioned is for a volume that does not open, and so has nothing to give away.
+func (s *session) rescueProvisioned() {
+	if s.provisioned.Sealed != nil && s.response.Content == nil {
+		s.response.Content, _ = unsealContent(s.keeper, s.provisioned.Sealed)
+	}
+}
