@@ -1,6 +1,7 @@
 package initramfs
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -56,6 +57,7 @@ type guard struct {
 func (b *boot) leaveGuard(s *slot, mustSettle bool) {
 	g := guard{Slot: s.Name, Trial: b.isTrial(s), Deadline: b.Config.ConfirmDeadline.Duration, Verity: s.mapping != nil, State: b.statePlace()}
 	g.State.DevDir, g.State.Dir = ".", filepath.Base(bootinfo.SpareDir)
+	g.Marker = b.countsShortBoots(s)
 	if mustSettle {
 		g.Settle = b.Config.Fallback.Settle.Duration
 	}
@@ -69,7 +71,7 @@ func (b *boot) leaveGuard(s *slot, mustSettle bool) {
 	default:
 		g.Watchdog = b.supervisor.disarm()
 	}
-	if !g.Watchdog && !g.Verity && !mustSettle && (!g.Trial || g.Deadline == 0) {
+	if !g.Watchdog && !g.Marker && !mustSettle && (!g.Trial || g.Deadline == 0) {
 		return
 	}
 	if err := b.startGuard(g, s); err != nil {
@@ -99,9 +101,10 @@ func (m *machine) startGuard(g guard, s *slot) error {
 		for _, mapping := range s.mappings() {
 			g.Mappings = append(g.Mappings, mapping.Name)
 		}
-		if data, err := os.Open(dataMount); err == nil {
-			files[guardData], g.Marker = data, true
-		}
+	}
+	if g.Marker {
+		data, err := os.Open(dataMount)
+		files[guardData], g.Marker = cmp.Or(data, os.Stderr), err == nil
 	}
 	orders, err := json.Marshal(g)
 	if err != nil {
@@ -130,7 +133,7 @@ func runGuard(orders string) error {
 	g.supervisor = supervise(watchdog)
 	mapper := os.NewFile(guardMapper, "mapper")
 
-	for start := time.Now(); g.Trial || g.Verity || g.Watchdog || g.Settle > 0; time.Sleep(time.Second) {
+	for start := time.Now(); g.Trial || g.Verity || g.Marker || g.Watchdog || g.Settle > 0; time.Sleep(time.Second) {
 		g.supervisor.allow(0)
 		if g.Trial {
 			g.watchTrial(time.Since(start))

@@ -17,7 +17,7 @@ import (
 const recoveryLimit = 4 * time.Hour
 
 // runWithSticks runs the initramfs's own twinctl, and meanwhile loads the driver of whatever is plugged in.
-func (m *machine) runWithSticks(limit time.Duration, command string) {
+func (m *machine) runWithSticks(limit time.Duration, command string) error {
 	if m.encrypted != nil {
 		m.awaitKeeper()
 	}
@@ -32,8 +32,8 @@ func (m *machine) runWithSticks(limit time.Duration, command string) {
 	go func() { ended <- runProgram(limit, nil, bootinfo.Twinctl, command) }()
 	for {
 		select {
-		case <-ended:
-			return
+		case err := <-ended:
+			return err
 		case <-time.After(500 * time.Millisecond):
 			m.modules.coldplug()
 			m.armWatchdog()
@@ -51,7 +51,9 @@ func (b *boot) recoverFromStick() {
 		logf(levelError, "no recovery: %v", err)
 		return
 	}
-	b.runWithSticks(recoveryLimit, "recover")
+	if err := b.runWithSticks(recoveryLimit, "recover"); err != nil {
+		logf(levelError, "recovery: %v", err)
+	}
 }
 
 // installIfInstaller returns only if this is a device's own initramfs. It powers off, since a reboot could start the installer again.
@@ -59,7 +61,15 @@ func (m *machine) installIfInstaller() {
 	if _, err := os.Stat(bootinfo.InstallerPlan); err != nil {
 		return
 	}
-	m.runWithSticks(math.MaxInt64, "install-disk")
+	for {
+		err := m.runWithSticks(math.MaxInt64, "install-disk")
+		if err == nil {
+			break
+		}
+		// A machine that is off would be taken for a finished one.
+		logf(levelError, "installer: FAILED: %v", err)
+		time.Sleep(failurePause)
+	}
 	m.supervisor.disarm()
 	unix.Sync()
 	for {

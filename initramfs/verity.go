@@ -11,6 +11,7 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/images/verity"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
+	"github.com/twinboot/twinboot/internal/boot/chooser"
 	"github.com/twinboot/twinboot/internal/state/envpart"
 	"github.com/twinboot/twinboot/internal/storage/devmapper"
 )
@@ -61,10 +62,15 @@ func condemn(env *envpart.Env, slot bootenv.Slot, reason string) (leave bool, er
 	return err == nil && state.Active != slot, err
 }
 
+// countsShortBoots is true if something can be done about a slot that turns out to be corrupt.
+func (m *machine) countsShortBoots(s *slot) bool {
+	return s.mapping != nil || m.Config.Recovery && s.Head != nil
+}
+
 // checkAfterShortBoots catches corruption that kills PID 1, and with it the kernel,
-// before the guard can record anything. It fails if the next boot will leave the slot.
+// before the guard can record anything. It fails if the next boot will leave the slot, or a recovery could.
 func (b *boot) checkAfterShortBoots(s *slot) error {
-	if s.mapping == nil || b.isTrial(s) {
+	if !b.countsShortBoots(s) || b.isTrial(s) {
 		return nil
 	}
 	marker := filepath.Join(dataMount, startsFile)
@@ -73,8 +79,12 @@ func (b *boot) checkAfterShortBoots(s *slot) error {
 	if suspect {
 		starts = nil
 	}
-	// Where boots cannot be counted, each one is suspect.
-	if b.info.HasData && atomicfile.Write(marker, 0o600, append(starts, '.')) == nil && !suspect {
+	isCounted := b.info.HasData && atomicfile.Write(marker, 0o600, append(starts, '.')) == nil
+	if !isCounted {
+		// Each boot of a verified root is suspect then.
+		suspect = s.mapping != nil
+	}
+	if !suspect {
 		return nil
 	}
 	logf(levelNotice, "verifying all of slot %s, since recent boots may have been cut short", s.Name)
@@ -82,15 +92,30 @@ func (b *boot) checkAfterShortBoots(s *slot) error {
 	if err == nil {
 		return nil
 	}
+	// Without verity, a slot may have been changed on purpose, and so is never given up.
+	if s.mapping != nil {
+		if err := b.leaveCorrupt(s, err); err != nil {
+			return err
+		}
+	}
+	// The count has started again, so the next boot runs the slot, whose fault may be harmless.
+	if b.Config.Recovery && isCounted {
+		return fmt.Errorf("%w: slot %s is corrupt: %w", chooser.ErrNoSlot, s.Name, err)
+	}
+	b.Note("slot %s is corrupt, and runs on because no confirmed slot can take its place: %v", s.Name, err)
+	return nil
+}
+
+// leaveCorrupt fails if the next boot will take the other slot.
+func (b *boot) leaveCorrupt(s *slot, fault error) error {
 	// After a new trial has failed, this slot gets its turn again, since its fault may be harmless.
 	if b.chooser.IsOnRecord(s.Name, "verity") {
 		if err := b.chooser.TryLastResort(); err != nil {
 			return err
 		}
 	}
-	if leave, _ := condemn(b.Env, s.Name, err.Error()); leave {
-		return fmt.Errorf("slot %s is corrupt: %w", s.Name, err)
+	if leave, _ := condemn(b.Env, s.Name, fault.Error()); leave {
+		return fmt.Errorf("slot %s is corrupt: %w", s.Name, fault)
 	}
-	b.Note("slot %s is corrupt, and runs on because no confirmed slot can take its place: %v", s.Name, err)
 	return nil
 }

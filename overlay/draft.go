@@ -22,6 +22,8 @@ const (
 type draft struct {
 	upper string
 	image mounted
+	// own, if set, is the layer of the provisioned files, between the two.
+	own mounted
 	// models, if set, returns the folder to copy the owner and mode from, for a folder that the image lacks.
 	models func(dir string) string
 }
@@ -43,6 +45,15 @@ func (d draft) makeParent(name string) error {
 	return makeDirLike(filepath.Join(d.upper, dir), model)
 }
 
+// isOwn reports whether the factory has provisioned name, or something below it.
+func (d draft) isOwn(name string) bool {
+	if d.own == "" {
+		return false
+	}
+	f, _ := d.own.lstat(name)
+	return f != nil
+}
+
 // letsThrough reports whether the image's entry at name would show: the layer neither replaces nor hides it.
 func (d draft) letsThrough(name string) bool {
 	f, err := mounted(d.upper).lstat(name)
@@ -62,7 +73,7 @@ func (d draft) showsBelow(dir string) bool {
 // hide makes a whiteout for the image's entry at name. It makes none if the image has nothing
 // showing there, because a whiteout with nothing below it would be listed as a broken entry.
 func (d draft) hide(name string) error {
-	if below, _ := d.image.lstat(name); below == nil || !d.letsThrough(name) {
+	if below, _ := d.image.lstat(name); below == nil && !d.isOwn(name) || !d.letsThrough(name) {
 		return nil
 	}
 	if err := d.makeParent(name); err != nil {
@@ -88,7 +99,7 @@ func identityFiles(image tree, patterns []string) (names []string) {
 // adopt copies a file of the image into the layer, unless the device has replaced or hidden the file. It renames
 // a scratch file into place, because outside a merge nothing would remove half a copy after a power cut.
 func (d draft) adopt(name string) error {
-	if !d.letsThrough(name) {
+	if !d.letsThrough(name) || d.isOwn(name) {
 		return nil
 	}
 	scratch := filepath.Join(d.upper, "..", "draft")

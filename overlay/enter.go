@@ -36,7 +36,7 @@ func (a *assembly) enter(l *layers) (dir string, err error) {
 		return dir, nil
 	}
 	a.BeforeChange()
-	d := draft{upper: filepath.Join(dir, "upper"), image: mounted(a.Slot)}
+	d := draft{upper: filepath.Join(dir, "upper"), image: mounted(a.Slot), own: mounted(a.ownLayer())}
 	if err := makeDirLike(d.upper, a.Slot); err != nil {
 		return "", err
 	}
@@ -138,7 +138,7 @@ func (a *assembly) mergeEtc(
 	}
 	models := func(dir string) string { return from.path(rebase(dir, next.etc, etcDir)) }
 	m := merge{
-		draft: draft{upper, next.root, models}, from: from, next: next, base: a.baseOf(source, from),
+		draft: draft{upper, next.root, mounted(a.ownLayer()), models}, from: from, next: next, base: a.baseOf(source, from),
 		report: report, progress: a.Progress, patient: patient,
 		follow: a.Config.Follow, identity: identityFiles(a.slot, a.Config.Identity),
 	}

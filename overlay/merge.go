@@ -139,8 +139,12 @@ func (m *merge) carryEntries(name string, dir *file, hidden bool) error {
 // changed the entry's sort, it is not the entry that was deleted, and stays.
 func (m *merge) carryDeletion(name string) error {
 	next, _ := m.next.lstat(name)
-	if next == nil || slices.Contains(m.follow, name) {
+	if slices.Contains(m.follow, name) {
 		return nil
+	}
+	if next == nil {
+		// A provisioned file may be there.
+		return m.draft.hide(m.next.place(name))
 	}
 	if before := m.base.sortAt(name, next.sort()); before != "" && before != next.sort() {
 		return nil

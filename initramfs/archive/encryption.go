@@ -96,7 +96,7 @@ func (t tree) checkRuns(content []byte) error {
 		}
 		_, _ = fmt.Sscanln(string(line), &interpreter)
 	} else if file, err := elf.NewFile(bytes.NewReader(content)); err != nil {
-		return errors.New("is neither a program nor a script that starts with #!")
+		return errors.New("is neither a program nor a script with #! in its first line")
 	} else {
 		for _, segment := range file.Progs {
 			if segment.Type == elf.PT_INTERP {
@@ -106,8 +106,8 @@ func (t tree) checkRuns(content []byte) error {
 		}
 	}
 	// A link on the way may lead anywhere, so it is taken on trust.
-	if interpreter == "" || t.checkFree(strings.TrimPrefix(interpreter, "/"), false) != nil {
-		return nil
+	if interpreter != "" && t.checkFree(strings.TrimPrefix(interpreter, "/"), false) == nil {
+		return fmt.Errorf("needs %q, which the initramfs lacks: link it statically, or bring that with --add", interpreter)
 	}
-	return fmt.Errorf("needs %q, which the initramfs lacks: link it statically, or bring that with --add", interpreter)
+	return nil
 }

@@ -15,7 +15,7 @@ func (o Options) usesSticks(conf config.Config) bool { return conf.Recovery || o
 func (r *resolver) planSticks(o Options) {
 	names := slices.Concat(modplan.USB(), o.StickDrivers)
 	if o.InstallerPlan != nil {
-		names = append(names, "sr_mod", "usbhid", "hid_generic")
+		names = append(names, "sr_mod", "vmd", "usbhid", "hid_generic")
 	}
 	own := len(r.plan.Drivers)
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {

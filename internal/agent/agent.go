@@ -48,6 +48,7 @@ func Run(ctx context.Context, options device.Options, log io.Writer) error {
 	if a.Conf.Channel.ReportURL != "" {
 		tasks.Go(func() { report.Run(a) })
 	}
+	tasks.Go(a.CountPostponement)
 	tasks.Go(func() {
 		if a.IsLive() {
 			if health.AwaitConfirmation(a) {

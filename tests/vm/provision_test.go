@@ -15,7 +15,8 @@ const ownPlaces = "/etc/acme/key /lib/own /var/lib/acme/key /var/lib/store/key /
 
 var likeDebian = []rig.Tweak{rig.Put("/usr/lib/libc", ""), rig.Link("/lib", "usr/lib"), rig.Put("/etc/hostname", "image\n")}
 
-const withStore = "root.direct = [\"/var/lib/store\"]\n"
+// The image's host name counts as its identity, and still must not hide the provisioned one.
+const withStore = "root.direct = [\"/var/lib/store\"]\nroot.identity = [\"/etc/hostname\"]\n"
 
 func provision(t *testing.T, d *rig.Device) {
 	args := []string{"provision", "--owner", "7:8", "--add", testkit.WriteFile(t, d.Path("name"), "pump-17\r\n") + ":/etc/hostname"}
@@ -67,6 +68,12 @@ func TestProvisionedFilesOutlastUpdatesDamageAndResets(t *testing.T) {
 	provision(t, d)
 	outlastEverything(d, "")
 	d.Want("twinctl diff | grep -c 'acme\\|hostname'; true", "0")
+
+	// What the device has deleted stays so.
+	d.Run("rm /etc/acme/key")
+	d.Release("1.2", likeDebian...)
+	d.Update("1.2")
+	d.Want("ls /etc/acme | wc -l", "0")
 }
 
 func TestProvisionedFilesAreSealedAtTheFirstBoot(t *testing.T) {

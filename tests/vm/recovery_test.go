@@ -13,9 +13,9 @@ const (
 	showFiles  = "cat /etc/mine /var/lib/mine /data/mine | xargs"
 )
 
-// newRuined makes a device that has run 2.0, with a floor of 1.5, and whose slots no longer mount.
+// newWithSticks makes a device that has run 2.0, with a floor of 1.5.
 // Its hook and the bundle's file would both fail in an initramfs.
-func newRuined(t *testing.T, settings string) *rig.Device {
+func newWithSticks(t *testing.T, settings string) *rig.Device {
 	hook := rig.Put("/bin/hook", "#!/bin/sh\n")
 	d := direct(t, rig.Setup{
 		Config: "recovery = true\nhooks.before_install = [\"/bin/hook\"]\n" + settings, QEMU: []string{"-device", "qemu-xhci"}, Factory: []rig.Tweak{hook},
@@ -32,6 +32,11 @@ func newRuined(t *testing.T, settings string) *rig.Device {
 	d.Update("2.0")
 	d.Run(leaveFiles)
 	d.Shutdown()
+	return d
+}
+
+func newRuined(t *testing.T, settings string) *rig.Device {
+	d := newWithSticks(t, settings)
 	for _, slot := range []string{"twinboot-a", "twinboot-b"} {
 		d.Overwrite(slot, 0, make([]byte, 1<<20))
 	}
@@ -104,4 +109,26 @@ func TestRecoveryOnASinglePartition(t *testing.T) {
 	withStick(d, "good")
 	d.PowerOn()
 	wantRecovered(d)
+}
+
+func TestRecoveryOfASlotThatMountsAndCrashes(t *testing.T) {
+	runsIn(t, tierLong)
+	for name, settings := range map[string]string{"plain": "", "verity": "verity = true\n"} {
+		t.Run(name, func(t *testing.T) {
+			d := newWithSticks(t, settings)
+			d.Overwrite("twinboot-a", 0, make([]byte, 1<<20))
+			// The programs lose their code, and keep the headers that init checks.
+			slot := d.ReadPartition("twinboot-b")
+			for at := 0; at < len(slot); at += 4096 {
+				if bytes.HasPrefix(slot[at:], []byte("\x7fELF")) {
+					d.Overwrite("twinboot-b", int64(at)+8192, bytes.Repeat([]byte{0xf4}, 512<<10))
+				}
+			}
+			withStick(d, "good")
+			d.PowerOn()
+			d.Expect("verifying all of slot B")
+			d.Expect("installed 1.6 in slot A")
+			wantRecovered(d)
+		})
+	}
 }

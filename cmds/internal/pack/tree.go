@@ -48,7 +48,7 @@ func deviceTree(arch string, notices []byte) (tree, error) {
 func (t tree) addManual() (err error) {
 	const docs = "share/doc/twinboot"
 	for _, pattern := range []string{
-		"LICENSE", "README.md", "docs/*.md", "packaging/systemd/*.service", "packaging/sysvinit/*.sh",
+		"LICENSE", "README.md", "docs/*.md", "docs/*.png", "packaging/systemd/*.service", "packaging/sysvinit/*.sh",
 		"packaging/busybox/inittab", "packaging/dbus/twinboot.conf", "packaging/ssh/*", "packaging/grub/grub.cfg",
 		"packaging/debos/twinboot.yaml",
 	} {

@@ -6,6 +6,7 @@ import (
 	"path"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/twinboot/twinboot/internal/base/text"
@@ -51,40 +52,57 @@ func findCandidates(plan diskplan.Plan, own string) (all []candidate) {
 		if d.Node == own || notForSystems.MatchString(d.Node) {
 			continue
 		}
-		file, err := blockdev.Open(d.Node, os.O_RDONLY)
-		if err != nil {
-			continue
-		}
-		c := candidate{Disk: d, size: file.Size(), isBlank: diskplan.IsBlank(file)}
-		table, _ := parttable.Read(file, file.SectorSize())
-		c.hasTwinboot = !c.isBlank && slices.ContainsFunc(table, func(p parttable.Partition) bool { return strings.HasPrefix(p.Name, "twinboot") })
-		switch {
-		case c.size < plan.Size:
-			c.obstacle = "too small, since the system needs " + text.Size(plan.Size)
-		case file.SectorSize() != plan.SectorSize:
-			c.obstacle = fmt.Sprintf("has sectors of %d bytes, and the system is built for %d", file.SectorSize(), plan.SectorSize)
-		case sysblock.ReadLine("/sys/block/"+c.name()+"/ro") == "1":
-			c.obstacle = "write-protected"
-		}
-		_ = file.Close()
-		if c.size > 0 {
+		if c := examine(plan, d); c.size > 0 {
 			all = append(all, c)
 		}
 	}
 	return all
 }
 
+func examine(plan diskplan.Plan, d sysblock.Disk) candidate {
+	c := candidate{Disk: d, obstacle: "cannot be read"}
+	sectors, _ := strconv.ParseInt(sysblock.ReadLine("/sys/block/"+c.name()+"/size"), 10, 64)
+	c.size = sectors * 512
+	file, err := blockdev.Open(d.Node, os.O_RDONLY)
+	if err != nil {
+		return c
+	}
+	defer file.Close()
+	table, err := parttable.Read(file, file.SectorSize())
+	c.isBlank = diskplan.IsBlank(file)
+	c.hasTwinboot = !c.isBlank && slices.ContainsFunc(table, func(p parttable.Partition) bool {
+		return strings.HasPrefix(p.Name, "twinboot") || p.Name == plan.StatePartition
+	})
+	switch {
+	case blockdev.IsFault(err):
+	case c.size < plan.Size:
+		c.obstacle = "too small, since the system needs " + text.Size(plan.Size)
+	case file.SectorSize() != plan.SectorSize:
+		c.obstacle = fmt.Sprintf("has sectors of %d bytes, and the system is built for %d", file.SectorSize(), plan.SectorSize)
+	case sysblock.ReadLine("/sys/block/"+c.name()+"/ro") == "1":
+		c.obstacle = "write-protected"
+	default:
+		c.obstacle = ""
+	}
+	return c
+}
+
 // choose returns the one disk that may be written without asking, or why there is none.
 func choose(plan diskplan.Plan, all []candidate) (_ candidate, doubt string) {
 	eligible := slices.DeleteFunc(slices.Clone(all), func(c candidate) bool {
 		if plan.Pin != "" {
-			return !c.IsAt(plan.Pin)
+			// A name in /dev goes to whichever disk answers first, which may be someone's stick.
+			return !c.IsAt(plan.Pin) || plan.Pin == c.Node && c.IsUSB()
 		}
 		return c.IsUSB() || c.Removable
 	})
 	// A second run must not go on to the next disk, or undo what the first has begun to be used for.
 	if i := slices.IndexFunc(eligible, func(c candidate) bool { return c.hasTwinboot }); i >= 0 {
 		return candidate{}, eligible[i].name() + " has twinboot already: remove the installer, and restart"
+	}
+	// If the disk that was meant is unfit, another must not be erased in its place.
+	if plan.Erases && len(eligible) > 1 {
+		return candidate{}, "there are several internal disks"
 	}
 	eligible = slices.DeleteFunc(eligible, func(c candidate) bool { return c.obstacle != "" || !c.isBlank && !plan.Erases })
 	switch len(eligible) {

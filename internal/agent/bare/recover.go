@@ -14,6 +14,7 @@ import (
 	"github.com/twinboot/twinboot/internal/install/slotwriter"
 	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/internal/state/exitcode"
+	"github.com/twinboot/twinboot/internal/state/trailer"
 )
 
 // stickPatience is how long each boot looks for a stick, before the slots get another try.
@@ -79,7 +80,7 @@ func (r recovery) install(ctx context.Context, path string, force bool) error {
 	spared := state.Active
 	var assumed *bootenv.State
 	if err != nil {
-		spared = r.laterSlot()
+		spared = slotToSpare(r.ReadTrailer(bootenv.A), r.ReadTrailer(bootenv.B))
 		assumed = r.assume(state, spared, err)
 	}
 	installed, installErr := r.installBeside(ctx, path, spared, assumed, force)
@@ -108,9 +109,16 @@ func (r recovery) installBeside(ctx context.Context, path string, spared bootenv
 	})
 }
 
-// laterSlot is the one that was installed last, as far as the trailers tell.
-func (r recovery) laterSlot() bootenv.Slot {
-	if r.ReadTrailer(bootenv.B).Generation > r.ReadTrailer(bootenv.A).Generation {
+// slotToSpare is the one that was installed last. After a cut it is the same again, so that the work goes on in the other.
+func slotToSpare(a, b trailer.Trailer) bootenv.Slot {
+	sparesB := b.Generation > a.Generation
+	switch {
+	case (a.Head == nil) != (b.Head == nil):
+		sparesB = b.Head != nil
+	case a.Head == nil:
+		sparesB = b.Generation < a.Generation
+	}
+	if sparesB {
 		return bootenv.B
 	}
 	return bootenv.A
@@ -120,13 +128,13 @@ func (r recovery) laterSlot() bootenv.Slot {
 // That slot's image is left unknown, so that init keeps every layer on /data.
 func (r recovery) assume(stored bootenv.State, active bootenv.Slot, loadErr error) *bootenv.State {
 	state := bootenv.Factory(active, bootenv.Image{}).RaiseFloor(stored.Floor)
-	state.Generation = stored.Generation
+	state.Generation, state.Failed, state.Reset = stored.Generation, stored.Failed, stored.Reset
 	for _, slot := range []bootenv.Slot{bootenv.A, bootenv.B} {
 		t := r.ReadTrailer(slot)
 		state = state.RaiseFloor(t.Floor)
 		state.Generation = max(state.Generation, t.Generation)
-		// The newer slot may never have been confirmed, unless it is the factory's.
-		if head, _ := t.Manifest(); head != nil && (slot != r.laterSlot() || t.Generation == 0) {
+		// Without a state, any release may have been confirmed.
+		if head, _ := t.Manifest(); head != nil && loadErr != nil {
 			state = state.RaiseFloor(head.Floor)
 		}
 	}

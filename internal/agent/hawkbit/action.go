@@ -69,8 +69,8 @@ func (v *visit) forget() { v.record.Action, v.attempt = action{}, attempt{} }
 // An approval holds for one action, with the files that it had when it was offered.
 type approval struct{ id, content string }
 
-func (v *visit) ask(wanted deployment) {
-	c, approved, what := v.Client, approval{v.record.Action.ID, v.record.Action.Content}, device.Offer{Source: fetch.Redact(v.settings.URL)}
+func (v *visit) describe(wanted deployment) device.Offer {
+	what := device.Offer{Source: fetch.Redact(v.settings.URL)}
 	if len(wanted.Chunks) > 0 {
 		what.Version = shorten(wanted.Chunks[0].Version, 128)
 	}
@@ -81,7 +81,19 @@ func (v *visit) ask(wanted deployment) {
 		}
 		what.Size += largest
 	}
-	v.offer = &service.Offer{Offer: what, Install: func() (*installer.Installed, error) {
+	return what
+}
+
+// isWithheld is true again if the owner has approved, and then postponed.
+func (v *visit) isWithheld(wanted deployment) bool {
+	choice := consent.InForce(v.device)
+	isApproved := v.record.Action.Approved && (v.approved != nil || choice.Approved == v.describe(wanted).Title())
+	return choice.Withholds() && !isApproved
+}
+
+func (v *visit) ask(wanted deployment) {
+	c, approved := v.Client, approval{v.record.Action.ID, v.record.Action.Content}
+	v.offer = &service.Offer{Offer: v.describe(wanted), Install: func() (*installer.Installed, error) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.attempt = attempt{}
@@ -116,7 +128,7 @@ func (v *visit) deploy(wanted deployment) error {
 			return nil
 		case v.attempt.isPaused():
 			return nil
-		case !a.Approved && consent.InForce(v.device).Withholds():
+		case v.isWithheld(wanted):
 			v.ask(wanted)
 			v.note("scheduled", "waiting for the owner's approval on the device")
 			return nil

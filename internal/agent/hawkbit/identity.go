@@ -90,15 +90,16 @@ func readID(path string) ([]byte, error) {
 	return bytes.TrimRight(raw, "\x00"), err
 }
 
-// controllerID keeps the first machine id that it has used. A damaged /data brings a new one, which the server would not know.
+// controllerID remembers what it has used. A damaged /data brings a new machine id, and a locked one may hide the serial number.
 func (v *visit) controllerID() (string, error) {
 	if id, err := word("controller_id_file", v.settings.ControllerID, v.settings.ControllerIDFile, readID); id != "" || err != nil {
 		return id, err
 	}
-	if id := v.device.DeviceID(); id != "" && v.record.MachineID == "" {
-		return id, nil
+	id := cmp.Or(v.device.DeviceID(), v.record.MachineID)
+	if own := v.device.MachineID(); id == "" && v.IsLive() && len(own) == 32 {
+		id = own
 	}
-	if id := v.device.MachineID(); v.record.MachineID == "" && v.IsLive() && len(id) == 32 {
+	if id != v.record.MachineID {
 		v.record.MachineID = id
 		v.save()
 	}

@@ -98,8 +98,6 @@ func (p *Poller) installApproved(origin service.Origin, offer device.Offer) (*in
 }
 
 func (p *Poller) approve(offer device.Offer) (*installer.Installed, error) {
-	// On a full /data the approval holds only for this attempt.
-	_ = p.With(func(d *device.Device) error { return consent.Approve(d, offer) })
 	installed, err := p.installApproved(service.RequestedDownload, offer)
 	if installed == nil && err == nil {
 		err = fmt.Errorf("%w: the channel no longer has %s for this device", bootenv.ErrRefused, offer.Title())

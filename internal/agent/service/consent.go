@@ -8,6 +8,7 @@ import (
 	"github.com/twinboot/twinboot/bootenv"
 	"github.com/twinboot/twinboot/internal/install/consent"
 	"github.com/twinboot/twinboot/internal/install/device"
+	"github.com/twinboot/twinboot/internal/install/installer"
 )
 
 var errWithheld = fmt.Errorf("%w: the owner wants the update to wait", bootenv.ErrBusy)
@@ -25,7 +26,11 @@ func (a *Agent) Postpone(duration string) error {
 
 // SetUpdates is `twinctl updates`.
 func (a *Agent) SetUpdates(updates string) error {
-	return a.choose(func(d *device.Device) error { return consent.SetUpdates(d, updates) })
+	err := a.choose(func(d *device.Device) error { return consent.SetUpdates(d, updates) })
+	if choice, _ := a.Consent(); err == nil && choice.Updates == consent.Off {
+		a.SetOffer(Channel, nil)
+	}
+	return err
 }
 
 // choose stops a download that the owner no longer wants, and has the servers looked at again.
@@ -39,19 +44,26 @@ func (a *Agent) choose(change func(*device.Device) error) error {
 	if running := a.currentClaim(); running != nil && running.origin == Polled && choice.Withholds() {
 		running.stop(errWithheld)
 	}
-	if choice.Updates == consent.Off {
-		a.SetOffer(Channel, nil)
-	}
 	a.ChannelAlarm.Ring()
 	a.FleetAlarm.Ring()
 	return err
 }
 
 // noteRequest is for an install that someone has asked for, whose reboot an earlier postponement does not hold back.
-func (a *Agent) noteRequest() {
+func (a *Agent) noteRequest(at time.Time, installed *installer.Installed) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.requested = time.Now().Round(0)
+	if installed != nil && installed.Slot != "" {
+		a.requested = at.Round(0)
+	}
+}
+
+// CountPostponement returns when the agent ends.
+func (a *Agent) CountPostponement() {
+	const step = 30 * time.Minute
+	for a.Sleep(step) {
+		_ = a.Reading(func(d *device.Device) error { return consent.Count(d, step) })
+	}
 }
 
 func (a *Agent) isRebootPostponed(d *device.Device) bool {

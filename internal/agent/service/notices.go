@@ -43,6 +43,17 @@ func (a *Agent) NoteContact(role string, err error) {
 	a.PostNotices()
 }
 
+// NotePageFault is told why the local page is off, or "".
+func (a *Agent) NotePageFault(fault string) {
+	a.mu.Lock()
+	isNew := fault != a.pageFault
+	a.pageFault = fault
+	a.mu.Unlock()
+	if isNew {
+		a.PostNotices()
+	}
+}
+
 // Notices returns what `twinctl status` shows of the agent.
 func (a *Agent) Notices() (n device.Notices) {
 	if o := a.CurrentOffer(); o != nil {
@@ -50,7 +61,7 @@ func (a *Agent) Notices() (n device.Notices) {
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	n.Servers = slices.Clone(a.servers)
+	n.Servers, n.PageFault = slices.Clone(a.servers), a.pageFault
 	return n
 }
 

@@ -3,8 +3,10 @@ package service
 import (
 	"cmp"
 	"fmt"
+	"time"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/install/consent"
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/install/installer"
 )
@@ -61,9 +63,21 @@ func (a *Agent) CurrentOffer() *Offer {
 // Approve installs what is on offer. If version is set, the offer must still be of that.
 func (a *Agent) Approve(version string) (*installer.Installed, error) {
 	o := a.CurrentOffer()
-	if o == nil || cmp.Or(version, o.Version) != o.Version {
+	switch {
+	case o == nil:
 		return nil, ErrNoOffer
+	case cmp.Or(version, o.Version) != o.Version:
+		return nil, fmt.Errorf("%w: what waits for approval now is %s", bootenv.ErrRefused, o.Title())
 	}
-	a.noteRequest()
-	return o.Install()
+	// On a full /data the approval holds only for this attempt.
+	_ = a.With(func(d *device.Device) error {
+		if !consent.InForce(d).Withholds() {
+			return nil
+		}
+		return consent.Approve(d, o.Offer)
+	})
+	asked := time.Now()
+	installed, err := o.Install()
+	a.noteRequest(asked, installed)
+	return installed, err
 }

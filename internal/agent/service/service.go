@@ -41,7 +41,8 @@ type Agent struct {
 	rebooting bool
 	offers    [Channel + 1]*Offer
 	servers   []device.Server
-	// requested is when someone last asked for an install.
+	pageFault string
+	// requested is when someone last asked for a system that was then installed.
 	requested time.Time
 
 	// posting keeps older notices from overwriting newer ones.
@@ -103,9 +104,7 @@ func (a *Agent) Begin(origin Origin, install Task) (run func(watch func(device.P
 	if err != nil {
 		return nil, err
 	}
-	if origin != Polled {
-		a.noteRequest()
-	}
+	asked := time.Now()
 	return func(watch func(device.Progress)) (installed *installer.Installed, err error) {
 		err = a.With(func(d *device.Device) (err error) {
 			installed, err = install(ctx, d, installer.InstallOptions{
@@ -116,6 +115,9 @@ func (a *Agent) Begin(origin Origin, install Task) (run func(watch func(device.P
 		})
 		if cause := context.Cause(ctx); err != nil && errors.Is(cause, bootenv.ErrBusy) {
 			err = cause
+		}
+		if origin != Polled {
+			a.noteRequest(asked, installed)
 		}
 		if origin == Polled && installed != nil && ctx.Err() == nil {
 			a.setGaveWay(time.Time{})

@@ -12,16 +12,15 @@ import (
 	"strings"
 	"sync"
 	"time"
-	"unicode/utf8"
 
 	"golang.org/x/time/rate"
 
 	"github.com/twinboot/twinboot/internal/agent/api"
 	"github.com/twinboot/twinboot/internal/base/text"
+	"github.com/twinboot/twinboot/internal/state/config"
 )
 
 const (
-	shortestPassword = 8
 	// After freeGuesses wrong passwords, each further one takes guessInterval, from whichever address it comes.
 	freeGuesses   = 5
 	guessInterval = 20 * time.Second
@@ -31,7 +30,7 @@ const (
 
 // A door checks the password. A session is a token in a header and no cookie, so that no other site's request carries it.
 type door struct {
-	passwordFile string
+	settings config.Web
 
 	mu      sync.Mutex
 	guesses *rate.Limiter
@@ -39,24 +38,20 @@ type door struct {
 	sessions map[[sha256.Size]byte]time.Time
 }
 
-func newDoor(passwordFile string) *door {
+func newDoor(settings config.Web) *door {
 	return &door{
-		passwordFile: passwordFile, guesses: rate.NewLimiter(rate.Every(guessInterval), freeGuesses),
+		settings: settings, guesses: rate.NewLimiter(rate.Every(guessInterval), freeGuesses),
 		sessions: map[[sha256.Size]byte]time.Time{},
 	}
 }
 
 // password reads the file each time, so that a change counts at once.
 func (d *door) password() (string, error) {
-	content, err := text.ReadFile(d.passwordFile)
+	content, err := text.ReadFile(d.settings.PasswordFile)
 	if err != nil {
 		return "", fmt.Errorf("web.password_file: %w", err)
 	}
-	content = strings.TrimSpace(content)
-	if utf8.RuneCountInString(content) < shortestPassword || strings.Contains(content, "\n") {
-		return "", fmt.Errorf("web.password_file: %s must have one line of at least %d characters", d.passwordFile, shortestPassword)
-	}
-	return content, nil
+	return d.settings.ParsePassword(content)
 }
 
 func (d *door) logIn(w http.ResponseWriter, r *http.Request) {

@@ -19,6 +19,7 @@ import (
 	"github.com/twinboot/twinboot/internal/agent/api"
 	"github.com/twinboot/twinboot/internal/agent/poller"
 	"github.com/twinboot/twinboot/internal/agent/service"
+	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/install/device"
 )
 
@@ -32,13 +33,14 @@ type server struct {
 
 // Serve returns when the agent ends. It waits for a password, a certificate and an address, which may all come after the agent's start.
 func Serve(a *service.Agent, channel *poller.Poller) {
-	s := &server{Agent: a, door: newDoor(a.Conf.Web.PasswordFile)}
+	s := &server{Agent: a, door: newDoor(a.Conf.Web)}
 	for wait, said := time.Duration(0), ""; a.Sleep(wait); wait = 5 * time.Second {
 		err := s.listenAndServe(channel)
 		if a.Ctx.Err() == nil && err.Error() != said {
 			said = err.Error()
 			a.Logf("web: the page is off: %s", said)
 		}
+		a.NotePageFault(text.Line(err.Error()))
 	}
 }
 
@@ -62,6 +64,7 @@ func (s *server) listenAndServe(channel *poller.Poller) error {
 	if settings.Cert != "" {
 		scheme, listener = "https", tls.NewListener(listener, &tls.Config{GetCertificate: certificate, MinVersion: tls.VersionTLS12})
 	}
+	s.NotePageFault("")
 	s.Logf("web: serving the page at %s://%s", scheme, listener.Addr())
 	server := &http.Server{
 		Handler: s.guard(s.routes(channel)), BaseContext: func(net.Listener) context.Context { return s.Ctx },

@@ -3,6 +3,7 @@ package unlock
 import (
 	"bytes"
 	"errors"
+	"fmt"
 
 	"github.com/twinboot/twinboot/internal/state/provisioned"
 	"github.com/twinboot/twinboot/internal/state/vault"
@@ -16,21 +17,20 @@ func (s *session) openProvisioned(v *vault.Vault, volumeKey []byte) {
 	if s.provisioned.IsEmpty() {
 		return
 	}
-	key := vault.ProvisioningKey(volumeKey)
+	key, revealed := vault.ProvisioningKey(volumeKey), s.revealProvisioningKey()
 	content, err := openUnder(key, s.provisioned.Sealed)
 	switch {
 	case err == nil:
-		blob, _ := splitSealed(s.provisioned.Sealed)
-		if revealed, _ := s.keeper.reveal(blob); bytes.Equal(revealed, key) {
+		if bytes.Equal(revealed, key) {
 			s.response.Content = content
 			return
 		}
-	case !v.WasMadeWith(volumeKey, s.provisioned):
+	case !v.WasMadeWith(volumeKey, s.describeProvisioned(revealed)):
 		err = errors.New("they are not the ones that /data was made with")
 	case s.provisioned.Packed != nil:
 		content, err = s.provisioned.Packed, nil
 	default:
-		content, err = unsealContent(s.keeper, s.provisioned.Sealed)
+		content, err = openUnder(revealed, s.provisioned.Sealed)
 	}
 	if err != nil {
 		s.note("the provisioned files do not show: %v", err)
@@ -42,6 +42,20 @@ func (s *session) openProvisioned(v *vault.Vault, volumeKey []byte) {
 		s.note("the provisioned files cannot be sealed: %v", err)
 	}
 	s.response.Provisioned = provisioned.Record{Sealed: sealed}
+}
+
+// revealProvisioningKey returns nil if the record has no seal that opens.
+func (s *session) revealProvisioningKey() (key []byte) {
+	if blob, _ := splitSealed(s.provisioned.Sealed); len(blob) > 0 {
+		key, _ = s.keeper.reveal(blob)
+	}
+	return key
+}
+
+// describeProvisioned is what a new volume vouches for. Anyone can make a volume for this device, with a key
+// that they know. It gets no sealed files, since its maker cannot put their earlier key in here.
+func (s *session) describeProvisioned(revealed []byte) string {
+	return fmt.Sprintf("%x %x %x", s.provisioned.Packed, s.provisioned.Sealed, revealed)
 }
 
 // rescueProvisioned is for a volume that does not open, and so has nothing to give away.

@@ -116,7 +116,7 @@ func (s *session) replace(dead []int64) error {
 	if err := s.mapper.format(key, deadInVolume); err != nil {
 		return err
 	}
-	if err := vault.Create(s.partition, s.cipher, key, vault.Seal{Blob: blob}, s.escrow, s.provisioned); err != nil {
+	if err := vault.Create(s.partition, s.cipher, key, vault.Seal{Blob: blob}, s.escrow, s.describeProvisioned(s.revealProvisioningKey())); err != nil {
 		return err
 	}
 	// The volume opens only if the next boot would find this header too.

@@ -29,6 +29,8 @@ func (p *Project) Develop() error {
 	p.Out, p.Publish, p.Previous = filepath.Join(p.Out, "development"), "", nil
 	p.Key, p.Signer, p.SignerKey, p.AlsoSign, p.StruxKey = p.DevelopmentKey()+".key", "", "", nil, ""
 	p.SecureBootCert, p.SecureBootKey, p.SecureBootSigner = "", "", ""
+	// Another key has signed them.
+	p.FactoryBundles = nil
 	p.LosesFIT = p.FITKey+p.FITSigner != ""
 	p.FITKey, p.FITSigner, p.FITSignerKey, p.FITDisk = "", "", "", ""
 	p.Config.Keys, p.Config.HawkBit = ring, config.HawkBit{}

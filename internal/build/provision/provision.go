@@ -154,9 +154,11 @@ func checkPlaces(d *device.Device, files provisioned.Files) error {
 		isOnData := holds("/data") || slices.ContainsFunc(conf.Root.Direct, holds)
 		var content []byte
 		err := errors.ErrUnsupported
-		if image != nil {
-			content, err = image.ReadFile(name)
+		if image != nil && !holds("/data") {
+			content, err = readPlace(image, name)
 		}
+		password, _ := text.Decode(files[name].Content)
+		_, weakness := conf.Web.ParsePassword(password)
 		switch {
 		case name == firstboot.MachineID:
 			return fmt.Errorf("each device makes its own %s: provision %s to identify it", name, provisioned.IDFiles[0])
@@ -164,6 +166,8 @@ func checkPlaces(d *device.Device, files provisioned.Files) error {
 			return fmt.Errorf("%s is twinboot's or the kernel's own: choose another path", name)
 		case slices.ContainsFunc(files.Paths(), func(other string) bool { return other != name && holds(other) }):
 			return fmt.Errorf("%s lies below another provisioned file: add --clear to start again", name)
+		case name == conf.Web.PasswordFile && weakness != nil:
+			return weakness
 		case errors.Is(err, syscall.EISDIR):
 			return fmt.Errorf("%s is a folder in the image: end it with / to put the file into it", name)
 		case errors.Is(err, syscall.ENOTDIR):
@@ -175,8 +179,22 @@ func checkPlaces(d *device.Device, files provisioned.Files) error {
 	return nil
 }
 
+// readPlace is ReadFile, with the errors that a mounted image would give.
+func readPlace(image *fsread.FS, name string) ([]byte, error) {
+	for dir := path.Dir(name); dir != "/"; dir = path.Dir(dir) {
+		if _, err := image.ReadFile(dir); err == nil {
+			return nil, syscall.ENOTDIR
+		}
+	}
+	content, err := image.ReadFile(name)
+	if isThere, _ := image.Exists(name); isThere && errors.Is(err, fs.ErrNotExist) {
+		return nil, syscall.EISDIR
+	}
+	return content, err
+}
+
 // readImage returns nil if the active slot cannot be read here.
-func readImage(d *device.Device) (config.Files, config.Config) {
+func readImage(d *device.Device) (*fsread.FS, config.Config) {
 	state, _, _ := d.Load()
 	slot, _, err := d.OpenSlot(cmp.Or(state.Active, bootenv.A), os.O_RDONLY)
 	if err != nil {

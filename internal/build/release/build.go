@@ -71,7 +71,7 @@ func Build(ctx context.Context, console Console, p *project.Project) error {
 		)
 	case isBundleFile(b.Root):
 		return b.untilCancelled(
-			b.checkOptions, b.enterOut, b.useCarriedIdentity, b.readBundlesRoot,
+			b.checkOptions, b.enterOut, b.useCarriedIdentity, b.readBundlesRoot, b.checkForMakersKeys,
 			b.makeInitramfs, b.makeDisk, b.makeInstaller, b.releaseDisk,
 		)
 	}

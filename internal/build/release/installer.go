@@ -8,6 +8,8 @@ import (
 	"io"
 	"math"
 	"os"
+	"regexp"
+	"strings"
 
 	"github.com/twinboot/twinboot/images/bundle"
 	"github.com/twinboot/twinboot/images/disk"
@@ -26,9 +28,18 @@ const (
 	installerCard = ".installer.img"
 )
 
+var partitionNode = regexp.MustCompile(`^/dev/([shv]d[a-z]+|.*\dp)\d+$`)
+
 func (b *builder) checkInstaller() error {
 	if !b.Installer && (b.InstallerDisk != "" || b.InstallerErases) {
 		return option.Errorf("%s and %s have no effect without %s", option.Name("installer-disk"), option.Name("installer-erases"), option.Name("installer"))
+	}
+	switch pin := cmp.Or(b.InstallerDisk, b.device.Disk); {
+	case partitionNode.MatchString(b.InstallerDisk):
+		return option.Errorf("%s names a partition, and the installer writes a whole disk: name that", option.Name("installer-disk"))
+	case b.InstallerErases && strings.HasPrefix(pin, "/dev/"):
+		return option.Errorf("%s may be another disk at each boot, so with %s, give %s as a part of the disk's path in /sys/devices",
+			pin, option.Name("installer-erases"), option.Name("installer-disk"))
 	}
 	return config.CheckWith(*b.device, combos.InUse{combos.Installer: b.Installer})
 }
@@ -65,7 +76,7 @@ func (b *builder) makeInstaller() error {
 func (b *builder) packDisk(path string) (diskplan.Plan, error) {
 	plan := diskplan.Plan{
 		Compatible: b.Compatible, Version: b.Version, SectorSize: b.SectorSize,
-		Pin: cmp.Or(b.InstallerDisk, b.device.Disk), Erases: b.InstallerErases,
+		Pin: cmp.Or(b.InstallerDisk, b.device.Disk), Erases: b.InstallerErases, StatePartition: string(b.device.Partitions.Env),
 	}
 	image, err := blockdev.Open(b.temp(b.Version+diskExtension), os.O_RDONLY)
 	if err != nil {

@@ -68,7 +68,7 @@ func (b *builder) checkForMakersKeys() (err error) {
 			return err
 		}
 	}
-	if secrets.HasIdentityOf(escrow, b.content.Image) {
+	if b.content.Image != nil && secrets.HasIdentityOf(escrow, b.content.Image) {
 		return fmt.Errorf("%s has the private key of data.escrow, which opens every device: keep it out of the root", b.Root)
 	}
 	return nil

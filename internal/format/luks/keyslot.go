@@ -83,8 +83,9 @@ type Keyslot struct {
 }
 
 // NewKeyslot returns a keyslot, and the content to write at its offset. The passphrase must be as hard to guess as a key.
-func NewKeyslot(offset int64, key []byte, passphrase string) (slot Keyslot, content []byte, err error) {
+func NewKeyslot(offset int64, key, salt []byte, passphrase string) (slot Keyslot, content []byte, err error) {
 	slot = Keyslot{Type: "luks2", KeySize: len(key), KDF: newKDF()}
+	slot.KDF.Salt = salt
 	slot.Split.Type, slot.Split.Stripes, slot.Split.Hash = "luks1", stripes, hashName
 	// cryptsetup expects an area in whole blocks of 4 KiB.
 	slot.Area.Type, slot.Area.Offset, slot.Area.Size = "raw", offset, int64(len(key)*stripes+4095)&^4095

@@ -9,16 +9,18 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
+	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/install/device"
 	"github.com/twinboot/twinboot/internal/state/audit"
 	"github.com/twinboot/twinboot/internal/state/bootinfo"
+	"github.com/twinboot/twinboot/internal/state/config"
 )
 
 // The values of Choice.Updates.
@@ -35,6 +37,8 @@ type Choice struct {
 	PostponedAt time.Time `json:"postponed_at,omitzero"`
 	Since       time.Time `json:"since,omitzero"`
 	Until       time.Time `json:"until,omitzero"`
+	// Counted is how far the postponement has come, for a clock that starts again at each boot.
+	Counted time.Time `json:"counted,omitzero"`
 	// Approved is the title of an offer, so that a download which is cut short needs no second approval.
 	Approved string `json:"approved,omitempty"`
 }
@@ -76,9 +80,24 @@ func (c Choice) Left() time.Duration {
 // leftAt goes by the uptime if the clock has gone back, as one without a battery does. The wait could else last for years.
 func (c Choice) leftAt(now time.Time, uptime time.Duration) time.Duration {
 	if now.Before(c.PostponedAt) {
-		return max(c.Until.Sub(c.PostponedAt)-uptime, 0)
+		now = c.PostponedAt.Add(uptime)
 	}
-	return max(c.Until.Sub(now), 0)
+	return max(min(c.Until.Sub(now), c.Until.Sub(c.Counted)), 0)
+}
+
+// Count notes that the device has run for a while. It writes only during a postponement.
+func Count(d *device.Device, passed time.Duration) error {
+	if InForce(d).Left() == 0 {
+		return nil
+	}
+	return store(d, func(c *Choice) { c.count(time.Now().Round(0), passed) })
+}
+
+func (c *Choice) count(now time.Time, passed time.Duration) {
+	if now.Before(c.Counted) {
+		now = c.Counted.Add(passed)
+	}
+	c.Counted = now
 }
 
 // Withholds reports whether a release from a server must wait for approval.
@@ -99,7 +118,9 @@ func checkUpdates(d *device.Device, updates string) error {
 
 // SetUpdates takes Auto, Ask or Off, in either letter case.
 func SetUpdates(d *device.Device, updates string) error {
-	updates = strings.ToLower(strings.TrimSpace(updates))
+	if updates = strings.ToLower(strings.TrimSpace(updates)); updates == config.USBInstall {
+		updates = Auto
+	}
 	if err := checkUpdates(d, updates); err != nil {
 		return err
 	}
@@ -108,9 +129,9 @@ func SetUpdates(d *device.Device, updates string) error {
 
 // Postpone takes a duration like "12h", "3d" or "2w". One of "0" ends the postponement.
 func Postpone(d *device.Device, duration string) error {
-	length, err := parseDuration(duration)
-	if err != nil {
-		return err
+	length, ok := text.ParseSpan(duration)
+	if !ok {
+		return fmt.Errorf("%q %w: write it like 90m, 12h, 3d or 2w, or 0 to wait no longer", duration, ErrUnknown)
 	}
 	now, earlier := time.Now().Round(0), InForce(d)
 	since := now
@@ -118,26 +139,11 @@ func Postpone(d *device.Device, duration string) error {
 		since = earlier.Since
 	}
 	if limit := d.Config.Channel.LongestPostponement.Duration; limit > 0 && length > 0 && now.Add(length).Sub(since) > limit {
-		return device.Refusal(fmt.Errorf("the maker of this device lets updates wait for at most %v more", (limit - now.Sub(since)).Round(time.Minute)))
+		return device.Refusal(fmt.Errorf("the maker of this device lets updates wait for at most %s more", text.Span(limit-now.Sub(since))))
 	}
-	return change(d, "postponed by "+length.String(), func(c *Choice) {
-		c.PostponedAt, c.Since, c.Until, c.Approved = now, since, now.Add(length), ""
+	return change(d, "postponed by "+text.Span(length), func(c *Choice) {
+		c.PostponedAt, c.Counted, c.Since, c.Until, c.Approved = now, now, since, now.Add(length), ""
 	})
-}
-
-func parseDuration(text string) (time.Duration, error) {
-	const day, longest = 24 * time.Hour, 3650 * 24 * time.Hour
-	compact := strings.ToLower(strings.Join(strings.Fields(text), ""))
-	length, err := time.ParseDuration(compact)
-	for suffix, unit := range map[string]time.Duration{"d": day, "w": 7 * day} {
-		if count, countErr := strconv.ParseUint(strings.TrimSuffix(compact, suffix), 10, 12); countErr == nil && strings.HasSuffix(compact, suffix) {
-			length, err = time.Duration(count)*unit, nil
-		}
-	}
-	if err != nil || length < 0 || length > longest {
-		return 0, fmt.Errorf("%q %w: write it like 90m, 12h, 3d or 2w, or 0 to wait no longer", text, ErrUnknown)
-	}
-	return length, nil
 }
 
 // Approve remembers an approval.
@@ -146,6 +152,19 @@ func Approve(d *device.Device, offer device.Offer) error {
 }
 
 func change(d *device.Device, what string, edit func(*Choice)) error {
+	err := store(d, edit)
+	if err == nil {
+		d.Env.Log(audit.Entry{Event: audit.Consent, Outcome: audit.Done, Reason: what})
+	}
+	return err
+}
+
+// storing keeps the agent's count from undoing a choice.
+var storing sync.Mutex
+
+func store(d *device.Device, edit func(*Choice)) error {
+	storing.Lock()
+	defer storing.Unlock()
 	if d.Root == "" || d.IsRunning() && !d.Boot.HasData {
 		return device.Refusal(errors.New("the choice is kept on /data, which is not there: on a disk, name a folder for its / with --root"))
 	}
@@ -155,9 +174,5 @@ func change(d *device.Device, what string, edit func(*Choice)) error {
 	if err := os.MkdirAll(filepath.Dir(pathOn(d)), 0o700); err != nil {
 		return err
 	}
-	if err := atomicfile.Write(pathOn(d), 0o644, content); err != nil {
-		return err
-	}
-	d.Env.Log(audit.Entry{Event: audit.Consent, Outcome: audit.Done, Reason: what})
-	return nil
+	return atomicfile.Write(pathOn(d), 0o644, content)
 }

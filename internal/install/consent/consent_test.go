@@ -23,15 +23,15 @@ func TestAClockThatGoesBackDoesNotProlongAPostponement(t *testing.T) {
 	}
 }
 
-func TestDurations(t *testing.T) {
-	for text, want := range map[string]time.Duration{"0": 0, "90m": 90 * time.Minute, " 3 D ": 72 * time.Hour, "2w": 336 * time.Hour} {
-		if got, err := parseDuration(text); got != want || err != nil {
-			t.Errorf("%q: %v, %v", text, got, err)
+func TestAPostponementEndsOnADeviceWhoseClockStartsAgainEachDay(t *testing.T) {
+	start := time.Unix(0, 0)
+	c := Choice{PostponedAt: start, Counted: start, Until: start.Add(24 * time.Hour)}
+	for day, want := range []time.Duration{16 * time.Hour, 8 * time.Hour, 0} {
+		for hour := range 8 {
+			c.count(start.Add(time.Duration(hour+1)*time.Hour-time.Duration(day)), time.Hour)
 		}
-	}
-	for _, text := range []string{"", "3", "-1h", "d", "4095w", "tomorrow"} {
-		if got, err := parseDuration(text); err == nil {
-			t.Errorf("%q is taken for %v", text, got)
+		if got := c.leftAt(start, 0); got != want {
+			t.Errorf("after day %d: %v is left, want %v", day, got, want)
 		}
 	}
 }

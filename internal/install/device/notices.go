@@ -43,6 +43,8 @@ type Server struct {
 type Notices struct {
 	Offer   *Offer   `json:"offer,omitempty"`
 	Servers []Server `json:"servers,omitempty"`
+	// PageFault is why the local page is off, though it is configured.
+	PageFault string `json:"page_fault,omitempty"`
 }
 
 func (d *Device) noticesPath() string {

@@ -17,6 +17,8 @@ type Plan struct {
 	Size       int64       `json:"size"`
 	SectorSize int64       `json:"sector_size"`
 	Extents    []Extent    `json:"extents"`
+	// StatePartition is the name by which a disk that has been installed is known.
+	StatePartition string `json:"state_partition"`
 	// Pin, if set, names the disk to write. With Erases, that may be in use.
 	Pin    string `json:"pin,omitempty"`
 	Erases bool   `json:"erases,omitempty"`

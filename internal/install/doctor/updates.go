@@ -19,6 +19,9 @@ func (e *examination) checkUpdates() {
 	case now.Updates != "" && now.Servers == nil && e.IsRunning():
 		e.warn("start `twinctl agent`", "no agent runs, so no server is asked for updates")
 	}
+	if fault := e.Notices().PageFault; fault != "" {
+		e.warn("mend that, and the agent starts it", "the local page is off: %s", fault)
+	}
 	if now.Offer != nil {
 		e.warn("run `twinctl approve`", "an update is waiting: %s", status.DescribeOffer(*now.Offer))
 	}

@@ -21,7 +21,14 @@ func (in *installation) admit(ctx context.Context) error {
 	if compatible := in.format.compatible(); in.head.Compatible != compatible {
 		return fmt.Errorf("the bundle is for %q, and this device is %q: use a bundle made for it", in.head.Compatible, compatible)
 	}
-	if err := in.Config.CheckPayloads(&in.head.Manifest); err != nil || in.head.Root() == nil {
+	check := in.Config.CheckPayloads
+	if in.SystemOnly {
+		if in.head.Root() == nil {
+			return errors.New("the bundle has no root image: use a full release")
+		}
+		check = in.Config.CheckMembers
+	}
+	if err := check(&in.head.Manifest); err != nil || in.head.Root() == nil {
 		return err
 	}
 	// Of an image that another updater has installed, only the image itself tells the version.

@@ -276,7 +276,7 @@ func (in *installation) close() {
 
 // readHead sets head if the bundle is trusted, and fails unless it is admitted too.
 func (in *installation) readHead(ctx context.Context, open opener) error {
-	trusted, chain, err := in.TrustedKeys(in.state)
+	trusted, chain, err := in.TrustedKeys(in.stateForKeys())
 	if err != nil {
 		return err
 	}
@@ -314,6 +314,16 @@ func (in *installation) readHead(ctx context.Context, open opener) error {
 		return device.Refusal(err)
 	}
 	return in.format.admit(ctx)
+}
+
+// stateForKeys prefers the stored state to an assumed one, which has forgotten that a release has retired keys.
+func (in *installation) stateForKeys() bootenv.State {
+	if in.Assumed != nil {
+		if stored, _, err := in.Load(); err == nil {
+			return stored
+		}
+	}
+	return in.state
 }
 
 // asFile returns the unread part of a regular file, or the bundle at the start of a device, and nil for a stream.

@@ -53,14 +53,17 @@ type Channel struct {
 	// Mode is "ask", or else releases are installed as they come. It holds for hawkBit too.
 	Mode string `toml:"mode,omitempty"`
 	// Mandatory keeps the owner from turning updates off. LongestPostponement is 0 for no limit.
-	Mandatory           bool     `toml:"mandatory,omitempty"`
-	LongestPostponement Duration `toml:"longest_postponement,omitempty"`
+	Mandatory           bool `toml:"mandatory,omitempty"`
+	LongestPostponement Span `toml:"longest_postponement,omitempty"`
 }
 
 // Asks reports whether a release waits for approval, unless the owner says otherwise.
 func (c Channel) Asks() bool { return c.Mode == USBAsk }
 
 func (c *Channel) checkMode() error {
+	if strings.EqualFold(c.Mode, "auto") {
+		c.Mode = USBInstall
+	}
 	if c.Mode == "" {
 		return nil
 	}

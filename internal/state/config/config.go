@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/twinboot/twinboot/bootenv"
+	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/format/fwenv"
 	"github.com/twinboot/twinboot/internal/format/keys"
 	"github.com/twinboot/twinboot/internal/format/superblock"
@@ -167,6 +168,21 @@ func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil
 func (d *Duration) UnmarshalText(text []byte) (err error) {
 	if d.Duration, err = time.ParseDuration(strings.ToLower(string(text))); err != nil || d.Duration < 0 {
 		return fmt.Errorf(`%q is not a duration: write it like "90s", "10m" or "24h"`, text)
+	}
+	return nil
+}
+
+// Span is a Duration that may be written in days or weeks too, which earlier releases do not read.
+type Span Duration
+
+// MarshalText implements encoding.TextMarshaler.
+func (s Span) MarshalText() ([]byte, error) { return Duration(s).MarshalText() }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (s *Span) UnmarshalText(written []byte) error {
+	length, ok := text.ParseSpan(string(written))
+	if s.Duration = length; !ok {
+		return fmt.Errorf(`%q is not a duration: write it like "12h", "30d" or "2w"`, written)
 	}
 	return nil
 }

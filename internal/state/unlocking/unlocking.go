@@ -63,9 +63,11 @@ const (
 	// Create makes and maps a new volume, whatever the partition holds.
 	Create = "create"
 	// Seal and Unseal turn Content into a form that only this device's initramfs can read, and back.
-	Seal, Unseal = "seal", "unseal"
+	Seal   = "seal"
+	Unseal = "unseal"
 	// Bind and Unbind seal the volume's key again: to the firmware that has booted, or to any.
-	Bind, Unbind = "bind", "unbind"
+	Bind   = "bind"
+	Unbind = "unbind"
 )
 
 // Request is the program's input.
@@ -154,12 +156,18 @@ func Call(dir string, request Request) (response Response, err error) {
 
 // run does without os/exec, which every init would pay for.
 func run(program string, input []byte) ([]byte, error) {
-	stdin, feed, inErr := os.Pipe()
-	drain, stdout, outErr := os.Pipe()
+	stdin, feed, err := os.Pipe()
+	if err != nil {
+		return nil, err
+	}
+	drain, stdout, err := os.Pipe()
+	if err != nil {
+		return nil, errors.Join(err, stdin.Close(), feed.Close())
+	}
 	defer drain.Close()
 	process, err := os.StartProcess(program, []string{program}, &os.ProcAttr{Files: []*os.File{stdin, stdout, os.Stderr}})
 	_, _ = stdin.Close(), stdout.Close()
-	if err = cmp.Or(inErr, outErr, err); err != nil {
+	if err != nil {
 		return nil, errors.Join(err, feed.Close())
 	}
 	defer time.AfterFunc(Limit, func() { _ = process.Kill() }).Stop()

@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/twinboot/twinboot/internal/format/luks"
-	"github.com/twinboot/twinboot/internal/state/provisioned"
 	"github.com/twinboot/twinboot/internal/storage/blockdev"
 )
 
@@ -43,11 +42,11 @@ func (v *Vault) HasKey(key []byte) bool { return v.header.HasKey(key) }
 
 // Create writes the keyslots and the header of a volume whose file system is there already.
 // So a partition with a header always has a file system.
-func Create(partition blockdev.Device, c Cipher, key []byte, seal Seal, escrow []string, own provisioned.Record) error {
+func Create(partition blockdev.Device, c Cipher, key []byte, seal Seal, escrow []string, provisioned string) error {
 	var keyslots []luks.Keyslot
 	var wear error
 	for _, offset := range keyslotPlaces {
-		slot, content, err := luks.NewKeyslot(offset, key, recoveryKeyFor(key))
+		slot, content, err := luks.NewKeyslot(offset, key, saltFor(key, offset), recoveryKeyFor(key))
 		if err != nil {
 			return err
 		}
@@ -68,7 +67,7 @@ func Create(partition blockdev.Device, c Cipher, key []byte, seal Seal, escrow [
 		v.header.Sequence = max(v.header.Sequence, leftover.Sequence)
 	}
 	v.putSeals([]Seal{seal})
-	v.putToken(token{Type: provisionedType, Message: voucher(key, own)})
+	v.putToken(token{Type: provisionedType, Message: voucher(key, provisioned)})
 	if err := v.putEscrow(key, escrow); err != nil {
 		return err
 	}

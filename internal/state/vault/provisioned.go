@@ -1,21 +1,16 @@
 package vault
 
-import (
-	"crypto/hmac"
-	"fmt"
-
-	"github.com/twinboot/twinboot/internal/state/provisioned"
-)
+import "crypto/hmac"
 
 // ProvisioningKey derives the key of the provisioned files.
 func ProvisioningKey(key []byte) []byte { return derive(key, "twinboot provisioned files") }
 
-func voucher(key []byte, own provisioned.Record) []byte {
-	return derive(key, fmt.Sprintf("twinboot made with %x %x", own.Packed, own.Sealed))
+func voucher(key []byte, provisioned string) []byte {
+	return derive(key, "twinboot made with "+provisioned)
 }
 
-// WasMadeWith reports whether this is the record that the device had when the volume was made.
-func (v *Vault) WasMadeWith(key []byte, own provisioned.Record) bool {
+// WasMadeWith reports whether Create was given this description of the provisioned files.
+func (v *Vault) WasMadeWith(key []byte, provisioned string) bool {
 	_, t := v.token(provisionedType)
-	return hmac.Equal(t.Message, voucher(key, own))
+	return hmac.Equal(t.Message, voucher(key, provisioned))
 }

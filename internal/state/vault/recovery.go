@@ -57,11 +57,16 @@ func (v *Vault) Recover(recoveryKey string) ([]byte, error) {
 	return nil, errors.New("that recovery key opens no keyslot: each device has its own, and a reset changes it")
 }
 
+// saltFor marks a keyslot as twinboot's, so that one which a technician has put in its place is never overwritten.
+func saltFor(key []byte, offset int64) []byte {
+	return derive(key, fmt.Sprint("twinboot keyslot at ", offset))
+}
+
 // MendKeyslots rewrites one that has rotted, which would else show only when it is needed.
 func (v *Vault) MendKeyslots(key []byte) (wear error) {
 	passphrase := recoveryKeyFor(key)
 	for _, slot := range v.header.OwnKeyslots() {
-		if !slices.Contains(keyslotPlaces, slot.Area.Offset) || bytes.Equal(slot.Open(v.partition, passphrase), key) {
+		if !bytes.Equal(slot.KDF.Salt, saltFor(key, slot.Area.Offset)) || bytes.Equal(slot.Open(v.partition, passphrase), key) {
 			continue
 		}
 		content, err := slot.Content(key, passphrase)

@@ -153,7 +153,7 @@ async function act(failure, action) {
 	try {
 		outcome = await action() ?? null;
 	} catch (refusal) {
-		outcome = { tone: "bad", title: failure, text: words.sentence(refusal.message.replace(/^(refused|busy): /, "")) };
+		outcome = { tone: "bad", title: failure, text: words.sentence(refusal.message.replace(/^(refused|busy): |: use --.*/g, "")) };
 	}
 	[isActing, uploaded] = [false, null];
 	await refresh();
