@@ -48,6 +48,7 @@ func (m *machine) askUnlock(request unlocking.Request) (unlocking.Response, erro
 	for _, note := range response.Notes {
 		m.Note("%s", note)
 	}
+	m.hasSecrets = m.hasSecrets || response.Node != "" || response.Content != nil
 	m.isKeyLocked = m.isKeyLocked || request.Lock && response.LockError == ""
 	return response, err
 }

@@ -32,6 +32,8 @@ type machine struct {
 	// encrypted is the storage too, or nil if /data is plain. isKeyLocked is true once the TPM or the helper gives no key.
 	encrypted   *onEncrypted
 	isKeyLocked bool
+	// hasSecrets is true once the volume is open, or something sealed is in the clear.
+	hasSecrets bool
 	// kernel is nil if no other kernel is to run.
 	kernel  kernelSwitch
 	mounted *slot

@@ -27,6 +27,10 @@ func (m *machine) rescue() bool {
 	if _, err := os.Stat(rescueShell); err != nil {
 		return false
 	}
+	if m.hasSecrets {
+		logf(levelError, "no rescue shell, since /data has been unlocked")
+		return false
+	}
 	if m.encrypted != nil {
 		m.awaitKeeper()
 	}

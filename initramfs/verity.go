@@ -92,11 +92,8 @@ func (b *boot) checkAfterShortBoots(s *slot) error {
 	if err == nil {
 		return nil
 	}
-	// Without verity, a slot may have been changed on purpose, and so is never given up.
-	if s.mapping != nil {
-		if err := b.leaveCorrupt(s, err); err != nil {
-			return err
-		}
+	if err := b.leaveCorrupt(s, err); err != nil {
+		return err
 	}
 	// The count has started again, so the next boot runs the slot, whose fault may be harmless.
 	if b.Config.Recovery && isCounted {

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/twinboot/twinboot/internal/install/status"
 	"github.com/twinboot/twinboot/internal/testing/testkit"
@@ -20,6 +21,10 @@ import (
 func fill(v reflect.Value) {
 	switch v.Kind() {
 	case reflect.Struct:
+		if v.Type() == reflect.TypeFor[time.Time]() {
+			v.Set(reflect.ValueOf(time.Unix(1, 0)))
+			return
+		}
 		for _, field := range v.Fields() {
 			fill(field)
 		}

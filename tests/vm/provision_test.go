@@ -1,6 +1,7 @@
 package vm
 
 import (
+	"os/exec"
 	"strings"
 	"testing"
 
@@ -66,6 +67,12 @@ func TestProvisionedFilesOutlastUpdatesDamageAndResets(t *testing.T) {
 	runsIn(t, tierCI)
 	d := direct(t, rig.Setup{Config: withStore, Factory: likeDebian})
 	provision(t, d)
+	for place, want := range map[string]string{"/usr/lib": "is a folder in the image", "/lib/libc/key": "below a file of the image"} {
+		out, err := exec.Command(rig.Bin("twinboot"), "provision", "--add", d.Path("key")+":"+place, d.Path("disk.img")).CombinedOutput()
+		if err == nil || !strings.Contains(string(out), want) {
+			t.Errorf("%s: %v: %s", place, err, out)
+		}
+	}
 	outlastEverything(d, "")
 	d.Want("twinctl diff | grep -c 'acme\\|hostname'; true", "0")
 

@@ -117,11 +117,11 @@ func TestRecoveryOfASlotThatMountsAndCrashes(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			d := newWithSticks(t, settings)
 			d.Overwrite("twinboot-a", 0, make([]byte, 1<<20))
-			// The programs lose their code, and keep the headers that init checks.
+			// The programs lose their code, and keep the start that init checks.
 			slot := d.ReadPartition("twinboot-b")
 			for at := 0; at < len(slot); at += 4096 {
 				if bytes.HasPrefix(slot[at:], []byte("\x7fELF")) {
-					d.Overwrite("twinboot-b", int64(at)+8192, bytes.Repeat([]byte{0xf4}, 512<<10))
+					d.Overwrite("twinboot-b", int64(at)+1<<20, bytes.Repeat([]byte{0xf4}, 768<<10))
 				}
 			}
 			withStick(d, "good")

@@ -26,12 +26,14 @@ func provisionCommand() *cobra.Command {
 			}
 			options.Disk, options.Additions = args[len(args)-1], append(options.Additions, args[:len(args)-1]...)
 			files, err := provision.Run(options)
-			for _, name := range files.Paths() {
-				if file := files[name]; err == nil {
-					cli.Say(cmd, "%04o %d:%d %6d %s", file.Mode, file.UID, file.GID, len(file.Content), name)
-				}
+			if err != nil {
+				return err
 			}
-			if _, statErr := os.Stat(options.Disk + ".bmap"); statErr == nil && err == nil && len(options.Additions) > 0 {
+			for _, name := range files.Paths() {
+				file := files[name]
+				cli.Say(cmd, "%04o %d:%d %6d %s", file.Mode, file.UID, file.GID, len(file.Content), name)
+			}
+			if _, statErr := os.Stat(options.Disk + ".bmap"); statErr == nil && len(options.Additions) > 0 {
 				cli.Warn(cmd, "the checksums in "+options.Disk+".bmap no longer fit: give bmaptool --no-verify, or provision the card after flashing it")
 			}
 			return err

@@ -21,13 +21,13 @@ func ParseSpan(text string) (_ time.Duration, ok bool) {
 	return length, err == nil && length >= 0 && length <= 3650*day
 }
 
-// Span is like "3 days". It rounds down.
+// Span is like "3 days". It rounds down, but not for the sake of a few seconds.
 func Span(length time.Duration) string {
-	switch length = max(length, 0); {
-	case length >= 2*day:
-		return fmt.Sprintf("%d days", length/day)
-	case length >= 2*time.Hour:
-		return fmt.Sprintf("%d hours", length/time.Hour)
+	switch minutes := length.Round(time.Minute); {
+	case minutes >= 2*day:
+		return fmt.Sprintf("%d days", minutes/day)
+	case minutes >= 2*time.Hour:
+		return fmt.Sprintf("%d hours", minutes/time.Hour)
 	}
-	return length.Truncate(time.Second).String()
+	return max(length, 0).Truncate(time.Second).String()
 }

@@ -26,7 +26,7 @@ func (s *session) openProvisioned(v *vault.Vault, volumeKey []byte) {
 			return
 		}
 	case !v.WasMadeWith(volumeKey, s.describeProvisioned(revealed)):
-		err = errors.New("they are not the ones that /data was made with")
+		err = errors.New("they are not the ones that /data was made with, and so wait for a reset")
 	case s.provisioned.Packed != nil:
 		content, err = s.provisioned.Packed, nil
 	default:
@@ -46,7 +46,10 @@ func (s *session) openProvisioned(v *vault.Vault, volumeKey []byte) {
 
 // revealProvisioningKey returns nil if the record has no seal that opens.
 func (s *session) revealProvisioningKey() (key []byte) {
-	if blob, _ := splitSealed(s.provisioned.Sealed); len(blob) > 0 {
+	// A passing fault during a reset would hide the files until the next one.
+	const attempts = 3
+	blob, _ := splitSealed(s.provisioned.Sealed)
+	for attempt := 0; attempt < attempts && len(blob) > 0 && key == nil; attempt++ {
 		key, _ = s.keeper.reveal(blob)
 	}
 	return key

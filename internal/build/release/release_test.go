@@ -74,7 +74,7 @@ func wantError(t *testing.T, err error, text string) {
 func TestEachOptionOfAStepIsInTheSet(t *testing.T) {
 	for step, setByHand := range map[reflect.Type][]string{
 		reflect.TypeFor[disk.Options]():    {"Config", "BlockMap"},
-		reflect.TypeFor[archive.Options](): {"Config", "Programs", "Files"},
+		reflect.TypeFor[archive.Options](): {"Config", "Programs", "Files", "StickDrivers", "InstallerPlan", "HelperDir"},
 		reflect.TypeFor[rootfs.Options]():  {"Stdin", "TempDir", "ARMVersion"},
 	} {
 		// Fill panics if a field's type differs from the option's.

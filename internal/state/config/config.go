@@ -181,7 +181,8 @@ func (s Span) MarshalText() ([]byte, error) { return Duration(s).MarshalText() }
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (s *Span) UnmarshalText(written []byte) error {
 	length, ok := text.ParseSpan(string(written))
-	if s.Duration = length; !ok {
+	s.Duration = length
+	if !ok {
 		return fmt.Errorf(`%q is not a duration: write it like "12h", "30d" or "2w"`, written)
 	}
 	return nil
