@@ -15,7 +15,7 @@ type cutter struct {
 	capacity, storedWeight int64
 	position               int64
 	// earlier and inBase map each block of the finished segments, and of the base, to its first place.
-	earlier, inBase map[verity.Hash]int64
+	earlier, inBase *firstPlaces
 	// noRepeats is for an image that a device cannot read back.
 	noRepeats bool
 	// patches lets windows that are the same in the base be segments of their own.
@@ -24,20 +24,12 @@ type cutter struct {
 
 // newCutter takes a base only for a delta.
 func newCutter(image, base *hashedImage, window int64) *cutter {
-	c := &cutter{image: image, base: base, capacity: window / blockSize, storedWeight: 1, earlier: map[verity.Hash]int64{}, inBase: map[verity.Hash]int64{}}
+	c := &cutter{image: image, base: base, capacity: window / blockSize, storedWeight: 1, earlier: newFirstPlaces(image.leaves, 0), inBase: newFirstPlaces(nil, 0)}
 	if base != nil {
 		c.storedWeight = min(3, c.capacity)
-		noteFirstPlaces(c.inBase, base.leaves, 0)
+		c.inBase = newFirstPlaces(base.leaves, len(base.leaves))
 	}
 	return c
-}
-
-func noteFirstPlaces(places map[verity.Hash]int64, leaves []verity.Hash, from int64) {
-	for block := from; block < int64(len(leaves)); block++ {
-		if _, known := places[leaves[block]]; !known {
-			places[leaves[block]] = block
-		}
-	}
 }
 
 // next fills in the runs and the content hash of s. It returns false at the end of the image.
@@ -58,7 +50,7 @@ func (c *cutter) next(s *segment) bool {
 		c.place(s, r, leaves[c.position])
 	}
 	s.end, s.contentHash = c.position, verity.Hash(sum.Sum(nil))
-	noteFirstPlaces(c.earlier, leaves[:c.position], s.start)
+	c.earlier.learnUpTo(int(c.position))
 	return len(s.runs) > 0
 }
 
@@ -83,10 +75,10 @@ func (c *cutter) classify(leaf verity.Hash) run {
 	if c.base != nil && c.position < int64(len(c.base.leaves)) && c.base.leaves[c.position] == leaf {
 		return run{kind: runBase, count: 1, source: c.position}
 	}
-	if source, ok := c.inBase[leaf]; ok {
+	if source, ok := c.inBase.find(leaf); ok {
 		return run{kind: runBase, count: 1, source: source}
 	}
-	if source, ok := c.earlier[leaf]; ok && !c.noRepeats {
+	if source, ok := c.earlier.find(leaf); ok && !c.noRepeats {
 		return run{kind: runRepeat, count: 1, source: source}
 	}
 	return run{kind: runStored, count: 1}

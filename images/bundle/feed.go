@@ -169,6 +169,10 @@ func (f planFeed) load(ctx context.Context, u *unpacked) error {
 			}
 			mustRead := func(i int64) bool { return at+i < history && !guesses || !u.inPlace[at+i] }
 			err := eachStretch(count, mustRead, func(start, end int64) error {
+				if st.skew != 0 {
+					_, err := f.stock.Running.ReadAt(room[start*blockSize:end*blockSize], (int64(st.from)+start)*blockSize+int64(st.skew))
+					return err
+				}
 				return f.stock.read(room[start*blockSize:end*blockSize], st.from+place(start), u.start)
 			})
 			if err != nil {

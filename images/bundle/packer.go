@@ -21,6 +21,9 @@ type packer struct {
 	quick  bool
 	// previous may be nil.
 	previous *predecessor
+	// isAnchored lets a device find the image's data at any offset. anchors has the segment's table.
+	isAnchored bool
+	anchors    []byte
 	// likeness is set for a delta.
 	likeness *likeness
 	patches  bool

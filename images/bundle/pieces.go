@@ -18,15 +18,10 @@ const (
 )
 
 // A predecessor is the image that most devices will have.
-type predecessor struct {
-	leaves []verity.Hash
-	has    map[verity.Hash]int64
-}
+type predecessor struct{ *firstPlaces }
 
 func newPredecessor(leaves []verity.Hash) *predecessor {
-	p := &predecessor{leaves, map[verity.Hash]int64{}}
-	noteFirstPlaces(p.has, leaves, 0)
-	return p
+	return &predecessor{newFirstPlaces(leaves, len(leaves))}
 }
 
 // lacks reports whether a block is fresh. Without a predecessor none is.
@@ -34,7 +29,7 @@ func (p *predecessor) lacks(leaf verity.Hash) bool {
 	if p == nil {
 		return false
 	}
-	_, has := p.has[leaf]
+	_, has := p.find(leaf)
 	return !has
 }
 
@@ -106,7 +101,7 @@ func (p *packer) packGroups() (err error) {
 
 func (p *packer) packRuns(runs []run, filler []byte) error {
 	p.restart()
-	p.runs = nil
+	p.runs, p.anchors = nil, p.anchors[:0]
 	content, block := p.content, p.start
 	for _, r := range runs {
 		if r.kind != runStored {
@@ -118,6 +113,10 @@ func (p *packer) packRuns(runs []run, filler []byte) error {
 		}
 		block += r.count
 	}
+	if first := slices.IndexFunc(p.runs, func(r run) bool { return r.kind == runStored }); first >= 0 {
+		p.stored = slices.Insert(p.stored, int(p.runs[first].listSize), p.anchors...)
+		p.runs[first].listSize += int64(len(p.anchors))
+	}
 	return p.selfTest()
 }
 
@@ -125,9 +124,12 @@ func (p *packer) packRun(content []byte, leaves []verity.Hash, filler []byte) er
 	for len(content) > 0 {
 		var hints []hint
 		listStart, dataStart, isFresh := len(p.stored), len(p.data), p.previous.lacks(leaves[0])
+		whole, carriesAnchors := content, p.isAnchored && listStart == 0
 		for len(content) > 0 && len(hints) < groupBlocks && p.previous.lacks(leaves[0]) == isFresh {
 			count := min(freshPieceBlocks, len(content)/blockSize)
-			if !isFresh {
+			if carriesAnchors || p.isAnchored && looksRandom(content[:blockSize]) {
+				count = 1
+			} else if !isFresh {
 				count = pieceLength(content)
 			}
 			if other := slices.IndexFunc(leaves[:count], func(leaf verity.Hash) bool { return p.previous.lacks(leaf) != isFresh }); other >= 0 {
@@ -143,6 +145,12 @@ func (p *packer) packRun(content []byte, leaves []verity.Hash, filler []byte) er
 				p.stored = append(p.stored, leaf[:hintSize]...)
 			}
 			content, leaves = content[count*blockSize:], leaves[count:]
+			if carriesAnchors {
+				break
+			}
+		}
+		if p.isAnchored {
+			p.anchors = appendAnchors(p.anchors, whole[:len(hints)*blockSize])
 		}
 		p.runs = append(p.runs, run{kind: runStored, count: int64(len(hints)), group: group{
 			first: hints[0], check: groupCheck(hints),

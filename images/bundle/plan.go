@@ -33,6 +33,8 @@ type step struct {
 	// from is where the first is in the stock, or nowhere if they are fetched.
 	from  place
 	count int32
+	// skew is how many bytes into that block they start. Only the running image is read so.
+	skew int32
 	// offset and size are their pieces' extent in the segment's data.
 	offset, size int32
 }
@@ -55,11 +57,11 @@ func (r *Reader) Plan(ctx context.Context, ranges Ranges, stock Stock, progress 
 	if err != nil {
 		return nil, err
 	}
-	return r.plan(ctx, ranges, v, stock, (*planner).decide)
+	return r.plan(ctx, ranges, v, stock, progress, (*planner).decide)
 }
 
 func (r *Reader) plan(ctx context.Context, ranges Ranges, v *inventory, stock Stock,
-	decide func(*planner, *segment, []need),
+	progress func(done, total int64), decide func(*planner, *segment, []need),
 ) (*Plan, error) {
 	read := r.payload.IndexSize
 	if r.payload == &r.Payloads[0] {
@@ -69,15 +71,19 @@ func (r *Reader) plan(ctx context.Context, ranges Ranges, v *inventory, stock St
 		Plan:      &Plan{Fetch: read, ranges: r.decrypted(ranges), stock: newStockReader(stock, v.target), steps: map[int64][]step{}},
 		inventory: v, dataOffset: r.dataOffset(), spare: make([]int64, stock.Spare/blockSize),
 	}
+	if err := p.findLandmarks(ctx, r.segments(), progress); err != nil {
+		return nil, err
+	}
 	type item struct {
 		segment
-		needs []need
+		needs  []need
+		buffer []byte
 	}
 	segments := r.segments()
 	err := pipeline.Run(ctx, pipeline.Items(listsAhead, func() *item { return new(item) }), pipeline.Stages[*item]{
 		Next: func(it *item) (bool, error) { return segments.next(&it.segment) },
 		Work: func(it *item) (err error) {
-			it.needs, err = p.needsOf(ctx, &it.segment)
+			it.needs, err = p.needsOf(ctx, &it.segment, &it.buffer)
 			return err
 		},
 		Commit: func(it *item) error {
@@ -94,6 +100,7 @@ type planner struct {
 	*inventory
 	dataOffset int64
 	listBytes  atomic.Int64
+	landmarks  []landmark
 
 	// starts has the first block of each segment decided so far.
 	starts []int64
@@ -103,15 +110,16 @@ type planner struct {
 }
 
 // needsOf looks for a segment's groups, and fetches the piece lists of those that it does not find.
-func (p *planner) needsOf(ctx context.Context, s *segment) ([]need, error) {
+func (p *planner) needsOf(ctx context.Context, s *segment, buffer *[]byte) ([]need, error) {
 	var groups []need
 	var lists []extent
+	var sightings [][]sighting
 	block, data, list := s.start, int64(0), int64(0)
 	for _, r := range s.runs {
 		if r.kind == runStored {
-			g := step{
+			g := need{block: block, step: step{
 				from: p.target + place(block), count: int32(r.count), offset: int32(data), size: int32(r.dataSize),
-			}
+			}}
 			switch {
 			case p.installed[s.start]:
 			case s.listSize == 0 || len(p.sorted) == 0:
@@ -119,14 +127,20 @@ func (p *planner) needsOf(ctx context.Context, s *segment) ([]need, error) {
 			default:
 				g.from = p.findGroup(r, block, s.start)
 			}
+			var seen []sighting
+			if g.from == nowhere && p.landmarks != nil {
+				var isWhole bool
+				if seen, isWhole = p.sight(r, block, buffer); isWhole && block*blockSize+seen[0].shift >= 0 {
+					g.takeFrom(seen[0])
+				}
+			}
 			wanted := extent{start: list}
 			if g.from == nowhere && r.count > 1 {
 				wanted.count = r.listSize
+			} else if g.from == nowhere {
+				g.hints = []hint{r.first}
 			}
-			groups, lists = append(groups, need{step: g, block: block}), append(lists, wanted)
-			if g.from == nowhere && r.count == 1 {
-				groups[len(groups)-1].hints = []hint{r.first}
-			}
+			groups, lists, sightings = append(groups, g), append(lists, wanted), append(sightings, seen)
 			data, list = data+r.dataSize, list+r.listSize
 		}
 		block += r.count
@@ -143,7 +157,10 @@ func (p *planner) needsOf(ctx context.Context, s *segment) ([]need, error) {
 	}
 	needs := []need{}
 	for i, g := range groups {
-		needs = append(needs, splitGroup(g, content[lists[i].start:][:lists[i].count])...)
+		for _, piece := range splitGroup(g, content[lists[i].start:][:lists[i].count]) {
+			piece.takeIfSighted(sightings[i], g.block)
+			needs = append(needs, piece)
+		}
 	}
 	return needs, nil
 }
@@ -155,7 +172,7 @@ func splitGroup(g need, list []byte) []need {
 	c, left, block := cursor{rest: list}, g.step, g.block
 	for len(c.rest) > 0 && c.err == nil {
 		count := c.number("a piece's length", min(int64(left.count), zblock.MaxContent/blockSize))
-		piece := need{step{nowhere, int32(count), left.offset, int32(c.number("a piece's size", int64(left.size)))}, block, make([]hint, count)}
+		piece := need{step{nowhere, int32(count), 0, left.offset, int32(c.number("a piece's size", int64(left.size)))}, block, make([]hint, count)}
 		c.require(count > 0, "a piece is empty")
 		for i := range piece.hints {
 			c.bytes(piece.hints[i][:])
@@ -232,11 +249,18 @@ func mergeSteps(steps []step) []step {
 	merged := []step{}
 	for _, st := range steps {
 		n := len(merged) - 1
-		if n >= 0 && (st.from == nowhere && merged[n].from == nowhere || merged[n].from != nowhere && merged[n].from+place(merged[n].count) == st.from) {
+		if n >= 0 && merged[n].goesOnWith(st) {
 			merged[n].count, merged[n].size = merged[n].count+st.count, merged[n].size+st.size
 		} else {
 			merged = append(merged, st)
 		}
 	}
 	return merged
+}
+
+func (st step) goesOnWith(next step) bool {
+	if st.from == nowhere {
+		return next.from == nowhere
+	}
+	return st.from+place(st.count) == next.from && st.skew == next.skew
 }

@@ -177,6 +177,10 @@ func (o WriteOptions) pack(ctx context.Context, spool io.Writer, source Source, 
 		}
 		model.previous = newPredecessor(previous.leaves)
 	}
+	if base == nil && needsAnchors(image, model.previous) {
+		// What seems fresh may only have moved.
+		model.isAnchored, model.previous = true, nil
+	}
 	cut := newCutter(image, base, payload.Window)
 	cut.noRepeats, cut.patches = payload.To.IsStream(), o.Patches && base != nil
 	model.patches = cut.patches

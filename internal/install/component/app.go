@@ -53,6 +53,8 @@ func (a *app) prepare(ctx context.Context) error {
 		var current *io.SectionReader
 		if to := part.Payload().To; !to.IsStream() {
 			current = a.opened.open(filepath.Join(a.CurrentDir(), to.Path))
+		} else if part.Remote != nil {
+			current = joinFiles(a.CurrentDir())
 		}
 		if err := part.Prepare(ctx, current, nil); err != nil {
 			return err

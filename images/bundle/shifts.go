@@ -1,0 +1,199 @@
+package bundle
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/twinboot/twinboot/images/verity"
+	"github.com/twinboot/twinboot/internal/base/pipeline"
+	"github.com/twinboot/twinboot/internal/storage/blockdev"
+)
+
+const (
+	// mostLandmarks bounds the memory, at 3 MiB. It is enough for 2 GiB that have moved.
+	mostLandmarks = 128 << 10
+	// searchWorth is how many bytes a device will read, for the chance to fetch one less.
+	searchWorth = 256
+	// mostAlike keeps content that repeats itself from slowing the search.
+	mostAlike = 8
+	// mostShifts is how many are tried for a group, and neighbourhood how far from it their landmarks may be.
+	mostShifts    = 4
+	neighbourhood = 2 * spanBlocks * blockSize
+)
+
+// A landmark is an anchor of a group that the stock lacks as whole blocks.
+type landmark struct {
+	// at is where it ends in the image. The running image has it shift bytes later, if it isFound.
+	at, shift int64
+	sum       uint32
+	isFound   bool
+}
+
+// findLandmarks looks through the running image for what has moved by other than whole blocks. It keeps those that it finds, in order.
+func (p *planner) findLandmarks(ctx context.Context, segments *indexReader, progress func(done, total int64)) error {
+	running := p.stock.Running
+	if running == nil {
+		return nil
+	}
+	all, err := p.fetchLandmarks(ctx, segments)
+	if err != nil || int64(len(all))*spanBlocks*blockSize*searchWorth < running.Size() || len(all) == 0 {
+		return err
+	}
+	search(ctx, all, running, progress)
+	p.landmarks = slices.DeleteFunc(all, func(l landmark) bool { return !l.isFound })
+	return context.Cause(ctx)
+}
+
+func (p *planner) fetchLandmarks(ctx context.Context, segments *indexReader) (all []landmark, _ error) {
+	type item struct {
+		segment
+		missing []landmark
+	}
+	isFull := errors.New("enough")
+	err := pipeline.Run(ctx, pipeline.Items(listsAhead, func() *item { return new(item) }), pipeline.Stages[*item]{
+		Next: func(it *item) (bool, error) { return segments.next(&it.segment) },
+		Work: func(it *item) (err error) {
+			it.missing, err = p.landmarksOf(ctx, &it.segment)
+			return err
+		},
+		Commit: func(it *item) error {
+			if len(all)+len(it.missing) > mostLandmarks {
+				return isFull
+			}
+			all = append(all, it.missing...)
+			return nil
+		},
+	})
+	if errors.Is(err, isFull) {
+		err = nil
+	}
+	return all, err
+}
+
+func (p *planner) landmarksOf(ctx context.Context, s *segment) (missing []landmark, _ error) {
+	place := s.anchorTable()
+	if place.count == 0 || p.installed[s.start] {
+		return nil, nil
+	}
+	var entries []int64
+	block, entry := s.start, int64(0)
+	for _, r := range s.runs {
+		if r.kind == runStored {
+			isMissing := p.findGroup(r, block, s.start) == nowhere
+			for span := range spansIn(r.count) {
+				if isMissing {
+					missing, entries = append(missing, landmark{at: (block + span*spanBlocks) * blockSize}), append(entries, entry)
+				}
+				entry += anchorSize
+			}
+		}
+		block += r.count
+	}
+	if missing == nil {
+		return nil, nil
+	}
+	table := make([]byte, entries[len(entries)-1]+anchorSize-entries[0])
+	p.listBytes.Add(int64(len(table)))
+	err := fetchAll(ctx, p.ranges, []request{{table, p.dataOffset + s.offset + place.start + entries[0]}})
+	for i, entry := range entries {
+		fields := table[entry-entries[0]:]
+		// Nothing vouches for the table, and the landmarks must stay in order.
+		missing[i].at += min(int64(binary.LittleEndian.Uint16(fields)), spanBlocks*blockSize)
+		missing[i].sum = binary.LittleEndian.Uint32(fields[2:])
+	}
+	return missing, err
+}
+
+// search reads the image once. What cannot be read is simply not found.
+func search(ctx context.Context, all []landmark, image *io.SectionReader, progress func(done, total int64)) {
+	bySum := make([]int32, len(all))
+	for i := range bySum {
+		bySum[i] = int32(i)
+	}
+	slices.SortFunc(bySum, func(a, b int32) int { return cmp.Or(cmp.Compare(all[a].sum, all[b].sum), cmp.Compare(a, b)) })
+	note := func(sum uint32, at int64) {
+		first, _ := slices.BinarySearchFunc(bySum, sum, func(i int32, sum uint32) int { return cmp.Compare(all[i].sum, sum) })
+		for _, i := range bySum[first:min(first+mostAlike, len(bySum))] {
+			// Of several places, the one that has moved with its neighbour is the likeliest.
+			l := &all[i]
+			if l.sum == sum && (!l.isFound || i > 0 && all[i-1].isFound && all[i-1].shift == at-l.at) {
+				l.shift, l.isFound = at-l.at, true
+			}
+		}
+	}
+	var r roller
+	buffer := blockdev.Buffer(1 << 20)
+	for start := int64(0); start < image.Size() && ctx.Err() == nil; start += int64(len(buffer)) {
+		size, _ := image.ReadAt(buffer, start)
+		for done := 0; done < size; {
+			taken, found := r.nextAnchor(buffer[done:size])
+			if done += taken; found {
+				note(r.sum(), start+int64(done))
+			}
+		}
+		progress(start+int64(size), image.Size())
+	}
+}
+
+// A sighting is what the running image has where a group would be, if that has moved by shift.
+type sighting struct {
+	shift int64
+	// hints has one for each of the group's blocks. It is zero for one that lies outside the image.
+	hints []hint
+}
+
+// sight returns the sightings of a group, those that most landmarks speak for first. It stops at one that is the whole group.
+func (p *planner) sight(r run, block int64, buffer *[]byte) (seen []sighting, isWhole bool) {
+	// A larger group is no writer's, and would only take memory.
+	if r.count > 2*freshPieceBlocks {
+		return nil, false
+	}
+	start, size := block*blockSize, r.count*blockSize
+	for _, shift := range p.shiftsNear(start, start+size) {
+		s := sighting{shift, make([]hint, r.count)}
+		skipped := min(r.count, verity.Blocks(max(-start-shift, 0)))
+		*buffer = slices.Grow((*buffer)[:0], int(size))[:size-skipped*blockSize]
+		read, _ := p.stock.Running.ReadAt(*buffer, start+shift+skipped*blockSize)
+		for i, leaf := range verity.AppendLeaves(nil, (*buffer)[:read&^(blockSize-1)]) {
+			s.hints[skipped+int64(i)] = hintOf(leaf)
+		}
+		if seen = append(seen, s); groupCheck(s.hints) == r.check {
+			return seen[len(seen)-1:], true
+		}
+	}
+	return seen, false
+}
+
+func (p *planner) shiftsNear(start, end int64) (shifts []int64) {
+	first, _ := slices.BinarySearchFunc(p.landmarks, start-neighbourhood, func(l landmark, at int64) int { return cmp.Compare(l.at, at) })
+	votes := map[int64]int{}
+	for _, l := range p.landmarks[first:] {
+		if l.at > end+neighbourhood {
+			break
+		}
+		if votes[l.shift]++; votes[l.shift] == 1 {
+			shifts = append(shifts, l.shift)
+		}
+	}
+	slices.SortStableFunc(shifts, func(a, b int64) int { return votes[b] - votes[a] })
+	return shifts[:min(len(shifts), mostShifts)]
+}
+
+// takeFrom has the need copied from where it has been sighted.
+func (n *need) takeFrom(s sighting) {
+	at := n.block*blockSize + s.shift
+	n.from, n.skew, n.hints = place(at/blockSize), int32(at%blockSize), nil
+}
+
+// takeIfSighted is takeFrom for a piece of the group that starts at the block first.
+func (n *need) takeIfSighted(seen []sighting, first int64) {
+	for _, s := range seen {
+		if len(n.hints) > 0 && n.hints[0] != (hint{}) && n.block*blockSize+s.shift >= 0 && slices.Equal(n.hints, s.hints[n.block-first:][:n.count]) {
+			n.takeFrom(s)
+		}
+	}
+}
