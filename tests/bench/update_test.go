@@ -112,13 +112,7 @@ func BenchmarkUpdate(b *testing.B) {
 			c.compareDeltas()
 			c.compareCPU(corpus)
 			c.compareOnFlash(form == "tarballs")
-			fmt.Println()
-			for _, check := range c.targets {
-				check()
-			}
-			if len(c.limits) > 0 {
-				b.Errorf("never measured: %v", c.limits)
-			}
+			c.finish()
 		})
 	}
 }

@@ -1,6 +1,8 @@
 package promises
 
 import (
+	"net/http"
+	"net/http/httptest"
 	"path/filepath"
 	"testing"
 
@@ -62,5 +64,28 @@ for version in 1 2; do twinboot build --quick --version $version root; done
 for bundle in 2.twb 1-to-2.twb; do "$2" --config device.toml --disk out/1.img install out/$bundle; done`
 	for _, commit := range rig.Releases() {
 		testkit.Run(t, "sh", "-ec", script, t.TempDir(), rig.Bin(), filepath.Join(rig.Released(t, commit), "bin/twinctl"))
+	}
+}
+
+// Its anchors lie where an earlier twinctl does not look.
+func TestReleasedTwinctlDownloadsASquashfs(t *testing.T) {
+	const script = `cd "$0"; PATH=$1:$PATH
+twinboot keygen --out release
+printf 'compatible = "acme"\nkeys = ["release.pub"]\n' >twinboot.toml
+bundle='twinboot bundle --quick --key release.key --compatible acme'
+$bundle --version 1 --rootfs root --filesystem squashfs --out 1.twb
+echo 2 >root/etc/version
+$bundle --version 2 --rootfs root --filesystem squashfs --previous 1.twb --out 2.twb
+mksquashfs root 3.img -comp xz
+$bundle --version 3 --rootfs 3.img --out 3.twb
+twinboot image --config twinboot.toml --arch arm64 --bundle 1.twb --kernel release.pub --initramfs release.pub --slot-size 16M --data-size 8M --out disk.img
+for source in "$3/2.twb" "$3/3.twb" "$3/1.twb" 3.twb -; do "$2" --config twinboot.toml --disk disk.img install --allow-downgrade "$source" <1.twb; done`
+	for _, commit := range rig.Releases() {
+		dir := t.TempDir()
+		testkit.WriteFile(t, dir+"/root/etc/version", "1")
+		testkit.WriteFile(t, dir+"/root/large", testkit.Random(1, 3<<20))
+		server := httptest.NewServer(http.FileServer(http.Dir(dir)))
+		t.Cleanup(server.Close)
+		testkit.Run(t, "sh", "-ec", script, dir, rig.Bin(), filepath.Join(rig.Released(t, commit), "bin/twinctl"), server.URL)
 	}
 }

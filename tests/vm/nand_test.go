@@ -151,7 +151,7 @@ func TestUBIsOwnPowerCutsAtRandom(t *testing.T) {
 	}
 	for i := range max(*cuts/4, 3) {
 		version, phase := fmt.Sprint("1.", i+1), []string{"install", "first boot", "confirm"}[i%3]
-		n.Release(version, rig.Put("/padding", string(testkit.Random(byte(i), 1<<20))), rig.Put("/var/release-"+version, ""), rig.As("squashfs"))
+		n.Release(version, rig.Put("/padding", string(testkit.Random(byte(i), 1<<20))), rig.Put("/var/release-"+version, ""), rig.As("made-squashfs"))
 		n.boot(0)
 		n.Run(fmt.Sprintf("for dir in /data /var /etc; do echo %d >$dir/saved-%[1]d; done; sync", i+1))
 		install := "twinctl install /media/" + version + ".twb"

@@ -21,11 +21,12 @@ import (
 
 // rootHelp is for the commands that make a bundle from a root.
 var rootHelp = help{
-	"floor":     "oldest `VERSION` that a device accepts once it has confirmed this one",
-	"partition": "`NAME` or number of the root's partition, in a whole disk",
-	"all-root":  "give every file of a folder or an archive to root",
-	"identity":  "`FILE` of age keys, if the previous release is encrypted",
-	"quick":     "compress less, in a fraction of the time, for development builds",
+	"floor":      "oldest `VERSION` that a device accepts once it has confirmed this one",
+	"partition":  "`NAME` or number of the root's partition, in a whole disk",
+	"filesystem": "`TYPE` that a folder or an archive becomes: ext4 (the default), squashfs or squashfs-gzip",
+	"all-root":   "give every file of a folder or an archive to root",
+	"identity":   "`FILE` of age keys, if the previous release is encrypted",
+	"quick":      "compress less, in a fraction of the time, for development builds",
 }
 
 // attachmentHelp is for the files that are signed with a bundle, and lie beside it.

@@ -14,6 +14,7 @@ import (
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/format/fsread"
 	"github.com/twinboot/twinboot/internal/format/keys"
+	"github.com/twinboot/twinboot/internal/format/squashfs"
 	"github.com/twinboot/twinboot/internal/format/superblock"
 	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/internal/storage/parttable"
@@ -88,7 +89,7 @@ func examine(image *io.SectionReader, compatible string, device *config.Config) 
 	}
 	f := Findings{Contents: fsread.Outline(super)}
 	tree, err := fsread.Open(image, super.Type)
-	if errors.Is(err, fsread.ErrLegacyLZMA) {
+	if errors.Is(err, squashfs.ErrLegacyLZMA) {
 		return f, err
 	}
 	if err == nil {

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/twinboot/twinboot/internal/format/ext4"
+	"github.com/twinboot/twinboot/internal/format/fstree"
 )
 
 // A walk copies a folder of this machine into a tree.
@@ -22,7 +22,7 @@ type walk struct {
 	top    string
 	device uint64
 	// linked has the files that have further names, by device and inode.
-	linked map[[2]uint64]*ext4.File
+	linked map[[2]uint64]*fstree.File
 }
 
 func (r *Root) readFolder(dir string) error {
@@ -40,7 +40,7 @@ func (r *Root) readFolder(dir string) error {
 	if err != nil {
 		return err
 	}
-	return walk{r, dir, uint64(top.Dev), map[[2]uint64]*ext4.File{}}.add("/") //nolint:unconvert // It is narrower on some machines.
+	return walk{r, dir, uint64(top.Dev), map[[2]uint64]*fstree.File{}}.add("/") //nolint:unconvert // It is narrower on some machines.
 }
 
 //nolint:unconvert // The fields of a stat are narrower on some machines.
@@ -54,7 +54,7 @@ func (w walk) add(name string) error {
 	if f := w.linked[identity]; f != nil {
 		return w.Tree.put(name, f)
 	}
-	f := &ext4.File{Mode: stat.Mode, UID: stat.Uid, GID: stat.Gid, Time: time.Unix(stat.Mtim.Unix()), Major: unix.Major(uint64(stat.Rdev)), Minor: unix.Minor(uint64(stat.Rdev))}
+	f := &fstree.File{Mode: stat.Mode, UID: stat.Uid, GID: stat.Gid, Time: time.Unix(stat.Mtim.Unix()), Major: unix.Major(uint64(stat.Rdev)), Minor: unix.Minor(uint64(stat.Rdev))}
 	if stat.Nlink > 1 && !f.Is(unix.S_IFDIR) {
 		w.linked[identity] = f
 	}
@@ -81,7 +81,7 @@ func (w walk) add(name string) error {
 	return err
 }
 
-func (w walk) readContent(f *ext4.File, source string) error {
+func (w walk) readContent(f *fstree.File, source string) error {
 	file, err := os.Open(source)
 	if errors.Is(err, os.ErrPermission) {
 		return fmt.Errorf("%w: give an archive of the root in place of the folder", err)
@@ -92,7 +92,7 @@ func (w walk) readContent(f *ext4.File, source string) error {
 	return w.Tree.store(f, &meteredReader{Root: w.Root, source: file, done: w.Tree.declared})
 }
 
-func (w walk) readAttributes(f *ext4.File, name, source string) error {
+func (w walk) readAttributes(f *fstree.File, name, source string) error {
 	buffer := w.Tree.buffer[:64<<10]
 	n, err := unix.Llistxattr(source, buffer)
 	if errors.Is(err, unix.ENOTSUP) {

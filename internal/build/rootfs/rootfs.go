@@ -9,11 +9,12 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
+	"strings"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
 	"github.com/twinboot/twinboot/internal/format/decompress"
-	"github.com/twinboot/twinboot/internal/format/ext4"
 	"github.com/twinboot/twinboot/internal/format/superblock"
 )
 
@@ -27,6 +28,8 @@ type Options struct {
 	Partition, Arch string
 	// ARMVersion picks among a container's images for arm: the newest that is not above it. It defaults to 7.
 	ARMVersion int
+	// Filesystem is what a tree becomes: one of Filesystems. It defaults to the first.
+	Filesystem string
 	// AllRoot gives every file of a folder or an archive to root.
 	AllRoot bool
 	// Progress and Warn may be nil. total is 0 where it is unknown.
@@ -54,12 +57,18 @@ func Open(ctx context.Context, name string, options Options) (*Root, error) {
 	if options.Warn == nil {
 		options.Warn = func(string) {}
 	}
+	options.Filesystem = strings.ToLower(strings.TrimSpace(options.Filesystem))
+	if options.Filesystem != "" && !slices.Contains(Filesystems(), options.Filesystem) {
+		return nil, fmt.Errorf("--filesystem cannot be %q: use %s", options.Filesystem, strings.Join(Filesystems(), ", "))
+	}
 	r := &Root{options: options, ctx: ctx}
 	err := r.open(name)
 	switch {
 	case err != nil:
 	case r.Tree != nil:
 		err = r.Tree.finish()
+	case options.Filesystem != "" && !r.isReadyAs(options.Filesystem):
+		err = fmt.Errorf("it is a ready image, which is not made into %s: give an archive or a folder, or leave --filesystem out", options.Filesystem)
 	case options.AllRoot:
 		err = errors.New("it is a ready image, whose owners cannot be changed")
 	}
@@ -223,24 +232,4 @@ func copySparse(to io.WriterAt, at int64, from io.Reader, buffer []byte) (size i
 			return size, err
 		}
 	}
-}
-
-// Image returns the ready image, or makes an ext4 of the tree. That keeps the blocks of previous, unless it is nil.
-func (r *Root) Image(previous *io.SectionReader) (*io.SectionReader, error) {
-	if r.Tree == nil {
-		return r.Ready, nil
-	}
-	image := ext4.Image{Root: r.Tree.root, Content: r.Tree.spool, Progress: func(done, total int64) { r.options.Progress("laying out", done, total) }}
-	if previous != nil {
-		var err error
-		if image.Former, err = ext4.ReadFormer(previous); err != nil {
-			r.options.Warn(fmt.Sprintf("no file can stay where the previous release has it: %v", err))
-		}
-	}
-	file, err := r.scratch()
-	if err != nil {
-		return nil, err
-	}
-	size, err := image.Write(r.ctx, file)
-	return io.NewSectionReader(file, 0, size), err
 }

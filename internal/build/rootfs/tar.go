@@ -16,6 +16,7 @@ import (
 
 	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/format/ext4"
+	"github.com/twinboot/twinboot/internal/format/fstree"
 )
 
 // isTar goes by the first header's checksum, since the oldest format has no magic.
@@ -171,7 +172,7 @@ func (t *Tree) addEntry(name string, h *tar.Header, content io.Reader) error {
 	case min(h.Uid, h.Gid) < 0 || int64(max(h.Uid, h.Gid)) >= math.MaxUint32 || uint64(h.Devmajor) >= 1<<12 || uint64(h.Devminor) >= 1<<20:
 		return fmt.Errorf("%q has an owner or a device number that Linux cannot have", name)
 	}
-	f := &ext4.File{Mode: kind | uint32(h.Mode&0o7777), UID: uint32(h.Uid), GID: uint32(h.Gid), Time: h.ModTime, Major: uint32(h.Devmajor), Minor: uint32(h.Devminor)}
+	f := &fstree.File{Mode: kind | uint32(h.Mode&0o7777), UID: uint32(h.Uid), GID: uint32(h.Gid), Time: h.ModTime, Major: uint32(h.Devmajor), Minor: uint32(h.Devminor)}
 	t.addRecords(f, name, h.PAXRecords)
 	switch kind {
 	case unix.S_IFLNK:
@@ -185,7 +186,7 @@ func (t *Tree) addEntry(name string, h *tar.Header, content io.Reader) error {
 	return t.put(name, f)
 }
 
-func (t *Tree) addRecords(f *ext4.File, path string, records map[string]string) {
+func (t *Tree) addRecords(f *fstree.File, path string, records map[string]string) {
 	for key, value := range records {
 		if name, found := strings.CutPrefix(key, "SCHILY.xattr."); found {
 			// GNU tar escapes = and % in a name.

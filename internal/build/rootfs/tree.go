@@ -23,7 +23,7 @@ import (
 
 // Tree is the files of a root. Their content waits in a file.
 type Tree struct {
-	root    *ext4.File
+	root    *fstree.File
 	options Options
 	spool   *os.File
 	buffer  []byte
@@ -31,19 +31,19 @@ type Tree struct {
 	spooled, declared int64
 	tally             tally
 	// acls has those that came as text, whose names only the whole tree can resolve.
-	acls   map[*ext4.File]map[string]string
+	acls   map[*fstree.File]map[string]string
 	warned map[string]bool
 }
 
 func (r *Root) newTree(form string) (t *Tree, err error) {
-	t = &Tree{root: newFolder(), options: r.options, buffer: make([]byte, 1<<20), acls: map[*ext4.File]map[string]string{}, warned: map[string]bool{}}
+	t = &Tree{root: newFolder(), options: r.options, buffer: make([]byte, 1<<20), acls: map[*fstree.File]map[string]string{}, warned: map[string]bool{}}
 	r.Tree, r.Form = t, form
 	t.spool, err = r.scratch()
 	return t, err
 }
 
-func newFolder() *ext4.File {
-	return &ext4.File{Mode: unix.S_IFDIR | 0o755, Time: time.Unix(0, 0), Children: map[string]*ext4.File{}}
+func newFolder() *fstree.File {
+	return &fstree.File{Mode: unix.S_IFDIR | 0o755, Time: time.Unix(0, 0), Children: map[string]*fstree.File{}}
 }
 
 // warnOnce names only the first file of which something is true.
@@ -66,7 +66,7 @@ func inRoot(name string) (string, error) {
 }
 
 // at returns what a path without links leads to, or nil.
-func (t *Tree) at(name string) *ext4.File {
+func (t *Tree) at(name string) *fstree.File {
 	f := t.root
 	for part := range strings.FieldsFuncSeq(name, func(r rune) bool { return r == '/' }) {
 		f = f.Children[part]
@@ -86,7 +86,7 @@ func (t *Tree) resolve(name string) (string, error) {
 }
 
 // folder returns one, which it makes with its parents if need be.
-func (t *Tree) folder(name string) (*ext4.File, error) {
+func (t *Tree) folder(name string) (*fstree.File, error) {
 	resolved, err := t.resolve(name)
 	if err == nil {
 		resolved, err = inRoot(resolved)
@@ -111,7 +111,7 @@ func (t *Tree) folder(name string) (*ext4.File, error) {
 }
 
 // lstat follows the links that lead to a path's last name.
-func (t *Tree) lstat(name string) *ext4.File {
+func (t *Tree) lstat(name string) *fstree.File {
 	dir, err := t.resolve(path.Dir(name))
 	if err != nil {
 		return nil
@@ -120,7 +120,7 @@ func (t *Tree) lstat(name string) *ext4.File {
 }
 
 // put replaces what is at a path. A folder that replaces a folder keeps what is in that.
-func (t *Tree) put(name string, f *ext4.File) error {
+func (t *Tree) put(name string, f *fstree.File) error {
 	textSize := len(name) + len(f.Target)
 	for _, values := range []map[string]string{f.Attributes, t.acls[f]} {
 		for key, value := range values {
@@ -142,7 +142,7 @@ func (t *Tree) put(name string, f *ext4.File) error {
 	case f.Is(unix.S_IFDIR) && old.Is(unix.S_IFDIR):
 		f.Children = old.Children
 	case f.Is(unix.S_IFDIR):
-		f.Children = map[string]*ext4.File{}
+		f.Children = map[string]*fstree.File{}
 	case name == "/":
 		return fmt.Errorf("its top is no folder")
 	case f.Is(unix.S_IFLNK) && (f.Target == "" || len(f.Target) > longestPath || strings.Contains(f.Target, "\x00")):
@@ -160,7 +160,7 @@ func (t *Tree) put(name string, f *ext4.File) error {
 }
 
 // store keeps a regular file's content. Blocks of zeros become holes.
-func (t *Tree) store(f *ext4.File, content io.Reader) error {
+func (t *Tree) store(f *fstree.File, content io.Reader) error {
 	const block = ext4.BlockSize
 	if f.Size < 0 || f.Size > manifest.MaxImageSize-t.declared {
 		return errTooLarge
@@ -180,7 +180,7 @@ func (t *Tree) store(f *ext4.File, content io.Reader) error {
 			if last, number := len(f.Pieces)-1, (done+int64(at))/block; last >= 0 && f.Pieces[last].First+f.Pieces[last].Count == number {
 				f.Pieces[last].Count++
 			} else {
-				f.Pieces = append(f.Pieces, ext4.Piece{First: number, Count: 1, At: t.spooled + int64(kept)})
+				f.Pieces = append(f.Pieces, fstree.Piece{First: number, Count: 1, At: t.spooled + int64(kept)})
 			}
 			kept += copy(chunk[kept:], chunk[at:at+block])
 		}
@@ -193,7 +193,7 @@ func (t *Tree) store(f *ext4.File, content io.Reader) error {
 }
 
 // setAttribute leaves out what only another system's tools would understand.
-func (t *Tree) setAttribute(f *ext4.File, path, name, value string) {
+func (t *Tree) setAttribute(f *fstree.File, path, name, value string) {
 	if !ext4.HoldsAttribute(name) {
 		t.warnOnce("attributes that Linux does not know are left out, as of %q", path)
 		return
@@ -255,7 +255,7 @@ func (t *Tree) Has(name string) bool { return t.lstat(name) != nil }
 
 // WriteFile adds or replaces a file.
 func (t *Tree) WriteFile(name string, mode uint32, content []byte) error {
-	f := &ext4.File{Mode: unix.S_IFREG | mode, Time: time.Unix(0, 0), Size: int64(len(content))}
+	f := &fstree.File{Mode: unix.S_IFREG | mode, Time: time.Unix(0, 0), Size: int64(len(content))}
 	if old := t.lstat(name); old.Is(unix.S_IFREG) {
 		f.Attributes = old.Attributes // It may have a label for SELinux.
 	}
@@ -264,7 +264,7 @@ func (t *Tree) WriteFile(name string, mode uint32, content []byte) error {
 
 // Symlink adds or replaces a link.
 func (t *Tree) Symlink(name, target string) error {
-	return t.put(name, &ext4.File{Mode: unix.S_IFLNK | 0o777, Time: time.Unix(0, 0), Target: target})
+	return t.put(name, &fstree.File{Mode: unix.S_IFLNK | 0o777, Time: time.Unix(0, 0), Target: target})
 }
 
 // MkdirAll adds a folder, unless it is there.
@@ -282,8 +282,8 @@ func (t *Tree) Remove(name string) {
 
 // Find returns the path of a file that has this content, or "".
 func (t *Tree) Find(content []byte) string {
-	var search func(name string, f *ext4.File) string
-	search = func(name string, f *ext4.File) string {
+	var search func(name string, f *fstree.File) string
+	search = func(name string, f *fstree.File) string {
 		if f.Is(unix.S_IFREG) && f.Size == int64(len(content)) {
 			if found, _ := t.ReadFile(name); bytes.Equal(found, content) {
 				return name

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/twinboot/twinboot/internal/format/fstree"
 	"github.com/twinboot/twinboot/internal/storage/blockdev"
 )
 
@@ -16,7 +17,7 @@ import (
 // The superblock, the descriptors, all inode tables and all bitmaps come first, in that order, and nothing has a backup.
 // So an inode's place depends only on its number, and the groups can change without a file moving.
 type Image struct {
-	Root *File
+	Root *fstree.File
 	// Content is where the files' pieces lie.
 	Content io.ReaderAt
 	// Former, if set, is the release whose inode numbers and blocks are to be kept.

@@ -7,45 +7,24 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/twinboot/twinboot/internal/format/fstree"
 )
 
 // BlockSize is that of every file system that this package makes.
 const BlockSize = blockSize
 
-// File is an inode of an image to be. A hard link is the same File under a second name.
-type File struct {
-	// Mode has the type and the permissions, as stat has.
-	Mode         uint32
-	UID, GID     uint32
-	Time         time.Time
-	Major, Minor uint32
-	// Attributes has the extended attributes, with ACLs as getxattr returns them.
-	Attributes map[string]string
-	Target     string
-	Children   map[string]*File
-	// Size is a regular file's. Its Pieces are in order, and the rest of it is holes.
-	Size   int64
-	Pieces []Piece
-}
-
-// Piece is a run of a file's blocks. They lie at the byte At of where the content is kept.
-type Piece struct{ First, Count, At int64 }
-
-// Is reports whether f exists, and has a type like unix.S_IFDIR.
-func (f *File) Is(kind uint32) bool { return f != nil && f.Mode&unix.S_IFMT == kind }
-
 // A node is a File on its way into an image.
 type node struct {
-	*File
+	*fstree.File
 	path          string
 	number, links int64
 	parent        *node
 	// pieces are what inline returns, if that is set: the blocks of a directory or a long link.
 	// Keeping those would cost 4 KiB for each.
-	pieces []Piece
+	pieces []fstree.Piece
 	inline func() []byte
 	// inInode and inBlock are the encoded attributes.
 	inInode, inBlock []byte
@@ -90,20 +69,20 @@ const (
 )
 
 // list returns the inodes, parents first and otherwise by name.
-func list(root *File) (nodes []*node, byFile map[*File]*node, err error) {
+func list(root *fstree.File) (nodes []*node, byFile map[*fstree.File]*node, err error) {
 	top := *root
 	top.Children = maps.Clone(root.Children)
 	if top.Children == nil {
-		top.Children = map[string]*File{}
+		top.Children = map[string]*fstree.File{}
 	}
 	if top.Children[lostFound] == nil {
-		top.Children[lostFound] = &File{Mode: unix.S_IFDIR | 0o700, Time: root.Time}
+		top.Children[lostFound] = &fstree.File{Mode: unix.S_IFDIR | 0o700, Time: root.Time}
 	} else if !top.Children[lostFound].Is(unix.S_IFDIR) {
 		return nil, nil, errors.New("/lost+found must be a folder")
 	}
-	byFile = map[*File]*node{}
-	var visit func(f *File, path string, parent *node)
-	visit = func(f *File, path string, parent *node) {
+	byFile = map[*fstree.File]*node{}
+	var visit func(f *fstree.File, path string, parent *node)
+	visit = func(f *fstree.File, path string, parent *node) {
 		n := byFile[f]
 		if n == nil {
 			n = &node{File: f, path: path, parent: parent, pieces: f.Pieces}
@@ -135,7 +114,7 @@ func list(root *File) (nodes []*node, byFile map[*File]*node, err error) {
 }
 
 // fillInline encodes what a directory or a long link holds, once the inodes have their numbers.
-func (n *node) fillInline(byFile map[*File]*node) {
+func (n *node) fillInline(byFile map[*fstree.File]*node) {
 	switch {
 	case n.Is(unix.S_IFDIR):
 		entries := []entry{{".", n.number, n.Mode}, {"..", n.parent.number, n.Mode}}
@@ -148,7 +127,7 @@ func (n *node) fillInline(byFile map[*File]*node) {
 	default:
 		return
 	}
-	n.pieces = []Piece{{Count: int64(len(n.inline()) / blockSize)}}
+	n.pieces = []fstree.Piece{{Count: int64(len(n.inline()) / blockSize)}}
 }
 
 // encodeInode fills in a blank one, but for the map of its blocks.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/twinboot/twinboot/internal/format/ext4"
 	"github.com/twinboot/twinboot/internal/format/fstree"
+	"github.com/twinboot/twinboot/internal/format/squashfs"
 	"github.com/twinboot/twinboot/internal/format/superblock"
 )
 
@@ -27,7 +28,7 @@ func Open(image io.ReaderAt, kind string) (f *FS, err error) {
 	case superblock.Ext4:
 		return ext4.Open(fstree.Source{ReaderAt: image}), nil
 	case superblock.Squashfs:
-		return openSquashfs(fstree.Source{ReaderAt: image}), nil
+		return squashfs.Open(fstree.Source{ReaderAt: image}), nil
 	case superblock.Erofs:
 		return openErofs(fstree.Source{ReaderAt: image}), nil
 	}

@@ -15,7 +15,7 @@ type Tweak func(*System)
 type System struct {
 	*Device
 	Dir string
-	// Filesystem is ext4, squashfs or erofs, or "folder" to leave it to twinboot.
+	// Filesystem is ext4, squashfs or erofs, or "folder" or "made-squashfs" to leave it to twinboot.
 	Filesystem string
 	// flags are passed to `twinboot bundle`.
 	flags []string
@@ -90,6 +90,11 @@ func Remove(name string) Tweak {
 
 // As chooses the file system.
 func As(filesystem string) Tweak { return func(s *System) { s.Filesystem = filesystem } }
+
+// After lays the release out over an earlier one.
+func After(version string) Tweak {
+	return func(s *System) { s.flags = append(s.flags, "--previous", "media/"+version+".twb") }
+}
 
 // SignedBy chooses the key.
 func SignedBy(key string) Tweak { return func(s *System) { s.SignedBy = key } }
@@ -173,6 +178,9 @@ const sharedUUID = "11111111-2222-4333-8444-555555555555"
 func (s *System) makeImage() string {
 	image := filepath.Join(s.t.TempDir(), "root.img")
 	switch s.Filesystem {
+	case "made-squashfs":
+		s.flags = append(s.flags, "--filesystem", "squashfs")
+		fallthrough
 	case "folder":
 		s.flags = append(s.flags, "--all-root")
 		return s.Dir

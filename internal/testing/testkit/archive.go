@@ -4,8 +4,11 @@ import (
 	"archive/tar"
 	"bytes"
 	"fmt"
+	"io"
+	"maps"
 	"math/rand/v2"
 	"path"
+	"slices"
 	"strings"
 	"time"
 )
@@ -66,4 +69,30 @@ func addAttributes(r *rand.Rand, h *tar.Header) {
 	if r.IntN(4) == 0 {
 		h.Mode, h.PAXRecords["SCHILY.acl.access"] = 0o660, "user::rw-\nuser:70000:r--\ngroup::r--\ngroup:7:rw-\nmask::rw-\nother::---\n"
 	}
+}
+
+// SquashableArchive is RandomArchive without what a squashfs cannot hold, and with large files and a large folder.
+func SquashableArchive(seed uint64, count int) []byte {
+	var out bytes.Buffer
+	source, w := tar.NewReader(bytes.NewReader(RandomArchive(seed, count))), tar.NewWriter(&out)
+	for h, err := source.Next(); err == nil; h, err = source.Next() {
+		maps.DeleteFunc(h.PAXRecords, func(key, _ string) bool { return !strings.HasPrefix(key, "SCHILY.xattr.") })
+		h.ModTime = time.Unix(int64(uint32(h.ModTime.Unix())), 0)
+		if h.Typeflag != tar.TypeReg && h.Typeflag != tar.TypeLink && h.Uid == 0 {
+			h.PAXRecords = map[string]string{"SCHILY.xattr.trusted.kind": string(h.Typeflag)}
+		}
+		content, _ := io.ReadAll(source)
+		if len(content) > 60_000 && h.Uid == 0 {
+			content = slices.Concat(content, make([]byte, 300_000), content[:h.Gid], make([]byte, 1<<17))[:3<<17+h.Gid]
+		}
+		h.Size, h.Format = int64(len(content)), tar.FormatPAX
+		_ = w.WriteHeader(h)
+		_, _ = w.Write(content)
+	}
+	_ = w.WriteHeader(&tar.Header{Name: "many", Typeflag: tar.TypeDir, Mode: 0o755})
+	for i := range 2 * count {
+		_ = w.WriteHeader(&tar.Header{Name: fmt.Sprint("many/", i, strings.Repeat("m", i%100)), Mode: 0o644})
+	}
+	_ = w.Close()
+	return out.Bytes()
 }

@@ -55,12 +55,13 @@ type Set struct {
 	Identity string `toml:"decrypt_with" name:"identity" path:"file"`
 
 	// The root.
-	Root      string        `toml:"-" name:"rootfs" path:"file"`
-	Arch      string        `toml:"arch" name:"arch"`
-	Partition tomlfile.Word `toml:"partition" name:"partition"`
-	AllRoot   bool          `toml:"all_root" name:"all-root"`
-	OwnStart  bool          `toml:"own_start"`
-	HostKeys  string        `toml:"ssh_host_keys"`
+	Root       string        `toml:"-" name:"rootfs" path:"file"`
+	Arch       string        `toml:"arch" name:"arch"`
+	Partition  tomlfile.Word `toml:"partition" name:"partition"`
+	Filesystem string        `toml:"filesystem" name:"filesystem"`
+	AllRoot    bool          `toml:"all_root" name:"all-root"`
+	OwnStart   bool          `toml:"own_start"`
+	HostKeys   string        `toml:"ssh_host_keys"`
 
 	// Earlier releases, and deltas. If Patches is nil, the twinctl in the old release decides.
 	Previous   []string `toml:"previous" name:"previous" path:"source"`

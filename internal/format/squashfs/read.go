@@ -1,10 +1,16 @@
-package fsread
+// Package squashfs reads the files of a squashfs, and makes one that keeps its predecessor's data in place.
+//
+// go-diskfs cannot say where a file's data goes, nor be told owners and devices without root.
+package squashfs
 
 import (
 	"bytes"
 	"compress/zlib"
+	"encoding/binary"
 	"errors"
 	"io"
+	"slices"
+	"sync"
 
 	"github.com/anchore/go-lzo"
 	"github.com/klauspost/compress/zstd"
@@ -15,7 +21,36 @@ import (
 	"github.com/twinboot/twinboot/internal/format/fstree"
 )
 
-const metadataBlockSize = 8192
+const (
+	superSize         = 96
+	metadataBlockSize = 8192
+	noFragment        = 0xffffffff
+	// These bits in a block's stored size mean that it is not compressed.
+	plainMetadata = 0x8000
+	plainData     = 1 << 24
+)
+
+// The methods of compression.
+const withZlib, withLZO, withXZ, withLZ4, withZstd = 1, 3, 4, 5, 6
+
+// The types of inode. Each has a long form, whose number is higher by longForm.
+const (
+	dirType = iota + 1
+	fileType
+	linkType
+	blockType
+	charType
+	pipeType
+	socketType
+	longForm = 7
+)
+
+var le = binary.LittleEndian
+
+var zstdDecoder = sync.OnceValue(func() *zstd.Decoder {
+	decoder, _ := zstd.NewReader(nil, zstd.WithDecoderMaxMemory(fstree.MaxRead))
+	return decoder
+})
 
 // ErrLegacyLZMA is for a squashfs that no kernel mounts.
 var ErrLegacyLZMA = errors.New("it is a squashfs with the legacy lzma compression, which Linux cannot mount: make it with `-comp xz` or `-comp zstd`")
@@ -23,19 +58,25 @@ var ErrLegacyLZMA = errors.New("it is a squashfs with the legacy lzma compressio
 type squashfs struct {
 	fstree.Source
 	super []byte
+	// sawFile, if set, is told where the data of each regular file is.
+	sawFile func(placement)
 }
 
-func openSquashfs(image fstree.Source) *fstree.FS {
-	s := squashfs{image, image.Read(0, 96)}
+// Open panics on a malformed image, as the readers of fstree do.
+func Open(image fstree.Source) *fstree.FS { return open(image).tree() }
+
+func (s squashfs) tree() *fstree.FS { return &fstree.FS{Root: le.Uint64(s.super[32:]), Node: s.node} }
+
+func open(image fstree.Source) squashfs {
+	s := squashfs{Source: image, super: image.Read(0, superSize)}
 	fstree.Require(fstree.U16(s.super, 28) == 4 && fstree.U32(s.super, 12) <= 1<<20, "only squashfs 4 is supported")
 	if fstree.U16(s.super, 20) == 2 {
 		panic(ErrLegacyLZMA)
 	}
-	return &fstree.FS{Root: le.Uint64(s.super[32:]), Node: s.node}
+	return s
 }
 
 func (s squashfs) decompress(packed []byte, limit int64) []byte {
-	const withZlib, withLZO, withXZ, withLZ4, withZstd = 1, 3, 4, 5, 6
 	var reader io.Reader
 	var err error
 	switch method := fstree.U16(s.super, 20); method {
@@ -44,7 +85,9 @@ func (s squashfs) decompress(packed []byte, limit int64) []byte {
 	case withXZ:
 		reader, err = xz.NewReader(bytes.NewReader(packed), 0)
 	case withZstd:
-		reader, err = zstd.NewReader(bytes.NewReader(packed), zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxMemory(fstree.MaxRead))
+		plain, err := zstdDecoder().DecodeAll(packed, nil)
+		fstree.Check(err)
+		return plain[:min(int64(len(plain)), limit)]
 	default:
 		fstree.Require(method == withLZO || method == withLZ4, "its compression method is unknown")
 		decode, plain := lz4.UncompressBlock, fstree.Allocate(limit)
@@ -63,15 +106,14 @@ func (s squashfs) decompress(packed []byte, limit int64) []byte {
 
 // metadata returns a function that reads on through a table of compressed blocks.
 func (s squashfs) metadata(block, skip int64) func(size int64) []byte {
-	const uncompressed = 0x8000
 	var buffered []byte
 	next := func(size int64) []byte {
 		fstree.Require(size <= fstree.MaxRead, "a table is too large")
 		for int64(len(buffered)) < size {
 			header := fstree.U16(s.Read(block, 2), 0)
-			data := s.Read(block+2, header&^uncompressed)
+			data := s.Read(block+2, header&^plainMetadata)
 			block += 2 + int64(len(data))
-			if header&uncompressed == 0 {
+			if header&plainMetadata == 0 {
 				data = s.decompress(data, metadataBlockSize)
 			}
 			fstree.Require(len(data) > 0, "a table is malformed")
@@ -103,21 +145,20 @@ func (s squashfs) id(index int64) int64 {
 }
 
 func (s squashfs) nodeOfType(kind int64, next func(int64) []byte) fstree.Node {
-	const dir, file, link, longDir, longFile, longLink = 1, 2, 3, 8, 9, 10
 	switch kind {
-	case dir:
+	case dirType:
 		f := next(16)
 		return s.directory(fstree.U32(f, 0), fstree.U16(f, 10), fstree.U16(f, 8))
-	case longDir:
+	case dirType + longForm:
 		f := next(24)
 		return s.directory(fstree.U32(f, 8), fstree.U16(f, 18), fstree.U32(f, 4))
-	case file:
+	case fileType:
 		f := next(16)
 		return s.file(next, fstree.U32(f, 0), fstree.U32(f, 12), fstree.U32(f, 4), fstree.U32(f, 8))
-	case longFile:
+	case fileType + longForm:
 		f := next(40)
 		return s.file(next, fstree.U64(f, 0), fstree.U64(f, 8), fstree.U32(f, 28), fstree.U32(f, 32))
-	case link, longLink:
+	case linkType, linkType + longForm:
 		target := next(fstree.U32(next(8), 4))
 		return fstree.Node{Kind: unix.S_IFLNK, Content: func() []byte { return target }}
 	}
@@ -141,30 +182,55 @@ func (s squashfs) directory(block, offset, size int64) fstree.Node {
 	}}
 }
 
+// A placement is where a regular file's data is: blocks in a row, and perhaps the rest in a fragment, which it shares.
+type placement struct {
+	start, size int64
+	// blocks has the stored size of each. It is 0 for a hole.
+	blocks                   []uint32
+	fragment, fragmentOffset int64
+}
+
+func (s squashfs) blockSize() int64 { return fstree.U32(s.super, 12) }
+
+func (s squashfs) dataBlock(start int64, stored uint32) []byte {
+	data := s.Read(start, int64(stored&^plainData))
+	if len(data) > 0 && stored&plainData == 0 {
+		return s.decompress(data, s.blockSize())
+	}
+	return data
+}
+
+func (s squashfs) fragmentAt(index int64) (start int64, stored uint32) {
+	const perBlock = metadataBlockSize / 16
+	table := fstree.U64(s.Read(fstree.U64(s.super, 80)+index/perBlock*8, 8), 0)
+	entry := s.metadata(table, index%perBlock*16)(16)
+	return fstree.U64(entry, 0), le.Uint32(entry[8:])
+}
+
 func (s squashfs) file(next func(int64) []byte, start, size, fragment, fragmentOffset int64) fstree.Node {
-	const noFragment, fragmentsPerBlock = 0xffffffff, metadataBlockSize / 16
-	blockSize := fstree.U32(s.super, 12)
-	dataBlock := func(start, stored int64) (data []byte, end int64) {
-		const uncompressed = 1 << 24
-		data = s.Read(start, stored&^uncompressed)
-		end = start + int64(len(data))
-		if len(data) > 0 && stored&uncompressed == 0 {
-			data = s.decompress(data, blockSize)
+	place := sync.OnceValue(func() placement {
+		p := placement{start: start, size: size, fragment: fragment, fragmentOffset: fragmentOffset}
+		count := size / s.blockSize()
+		if fragment == noFragment && size%s.blockSize() > 0 {
+			count++
 		}
-		return data, end
+		for field := range slices.Chunk(next(4*count), 4) {
+			p.blocks = append(p.blocks, le.Uint32(field))
+		}
+		return p
+	})
+	if s.sawFile != nil {
+		s.sawFile(place())
 	}
 	pieces := func(visit func(offset int64, data []byte)) {
-		offset := int64(0)
-		for ; size-offset >= blockSize || offset < size && fragment == noFragment; offset += blockSize {
-			var data []byte
-			data, start = dataBlock(start, fstree.U32(next(4), 0))
+		at, offset := start, int64(0)
+		for _, stored := range place().blocks {
+			data := s.dataBlock(at, stored)
 			visit(offset, data[:min(int64(len(data)), size-offset)])
+			at, offset = at+int64(stored&^plainData), offset+s.blockSize()
 		}
 		if offset < size {
-			table := fstree.U64(s.Read(fstree.U64(s.super, 80)+fragment/fragmentsPerBlock*8, 8), 0)
-			entry := s.metadata(table, fragment%fragmentsPerBlock*16)(16)
-			data, _ := dataBlock(fstree.U64(entry, 0), fstree.U32(entry, 8))
-			visit(offset, data[fragmentOffset:][:size-offset])
+			visit(offset, s.dataBlock(s.fragmentAt(fragment))[fragmentOffset:][:size-offset])
 		}
 	}
 	return fstree.Node{Kind: unix.S_IFREG, Size: size, Pieces: pieces, Content: func() []byte { return fstree.Join(size, pieces) }}

@@ -1,0 +1,177 @@
+package rootfs
+
+import (
+	"archive/tar"
+	"bytes"
+	"fmt"
+	"io"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/diskfs/go-diskfs/backend/file"
+	diskfs "github.com/diskfs/go-diskfs/filesystem/squashfs"
+
+	"github.com/twinboot/twinboot/internal/testing/testkit"
+)
+
+func squash(t testing.TB, source, previous []byte) []byte {
+	t.Helper()
+	image, err := imageOf(t, source, previous, Options{Filesystem: "squashfs"})
+	testkit.Check(t, err)
+	return image
+}
+
+func archiveOf(files map[string]string) []byte {
+	var entries []string
+	for _, name := range slices.Sorted(maps.Keys(files)) {
+		entries = append(entries, name+"="+files[name])
+	}
+	return archive(entries...)
+}
+
+// wantOthersRead has unsquashfs and go-diskfs judge the image, beside our own reader.
+func wantOthersRead(t *testing.T, image []byte, want map[string]string) {
+	t.Helper()
+	wantFiles(t, image, want)
+	dir := t.TempDir()
+	testkit.Run(t, "unsquashfs", "-strict-errors", "-d", dir+"/out", testkit.WriteFile(t, dir+"/image", image))
+	opened, err := os.Open(dir + "/image")
+	testkit.Check(t, err)
+	defer opened.Close()
+	library, err := diskfs.Read(file.New(opened, true), int64(len(image)), 0, 4096)
+	testkit.Check(t, err)
+	for name, content := range want {
+		if string(testkit.ReadFile(t, filepath.Join(dir, "out", name))) != content {
+			t.Errorf("unsquashfs finds other bytes in %s", name)
+		}
+		f, err := library.OpenFile(name[1:], os.O_RDONLY)
+		testkit.Check(t, err)
+		if got, err := io.ReadAll(f); string(got) != content {
+			t.Errorf("go-diskfs finds other bytes in %s: %v", name, err)
+		}
+	}
+}
+
+// A VM compares such trees with what tar makes of them.
+func TestSquashfsIsReproducibleAfterAnyOther(t *testing.T) {
+	var before []byte
+	for i := range 6 {
+		source := testkit.SquashableArchive(uint64(i/2), 100+40*i)
+		image := squash(t, source, before)
+		if !bytes.Equal(image, squash(t, source, before)) {
+			t.Fatalf("image %d is not reproducible", i)
+		}
+		if fresh := squash(t, source, nil); !bytes.Equal(squash(t, source, fresh)[96:len(fresh)/2], fresh[96:len(fresh)/2]) {
+			t.Fatalf("the files of image %d move after themselves", i)
+		}
+		listing := testkit.Run(t, "unsquashfs", "-lln", testkit.WriteFile(t, t.TempDir()+"/image", image))
+		if count := strings.Count(listing, "squashfs-root/"); count != 3*(100+40*i)+1 {
+			t.Fatalf("unsquashfs lists %d files in image %d", count, i)
+		}
+		before = image
+	}
+}
+
+func TestFiftyReleasesOfASquashfs(t *testing.T) {
+	r, files := rand.New(rand.NewPCG(1, 1)), map[string]string{}
+	// What does not compress is stored as it is, and so can be looked for.
+	fresh := func() string {
+		content := make([]byte, 32+r.IntN(1<<(10+r.IntN(10))))
+		for i := range content {
+			content[i] = byte(r.Uint32())
+		}
+		content[0] = 'x'
+		return string(content)
+	}
+	for i := range 120 {
+		files[fmt.Sprint("/d", i%20, "/", i)] = fresh()
+	}
+	image := squash(t, archiveOf(files), nil)
+	for release := range 50 {
+		var gone []string
+		for _, name := range slices.Sorted(maps.Keys(files)) {
+			switch old, chance := files[name], r.IntN(100); {
+			case chance < 4:
+				files[name], gone = fresh(), append(gone, old)
+			case chance < 6 && release < 25:
+				files[fmt.Sprint(name, "-", release)] = fresh()
+			case chance < 6:
+				delete(files, name)
+				gone = append(gone, old)
+			}
+		}
+		next, inPlace := squash(t, archiveOf(files), image), 0
+		wantFiles(t, next, files)
+		for _, old := range gone {
+			if was, is := bytes.Contains(image, []byte(old[:32])), bytes.Contains(next, []byte(old[:32])); !was || is {
+				t.Fatalf("a file of %d bytes is deleted in release %d: it showed before: %v, and after: %v", len(old), release, was, is)
+			}
+		}
+		for at := 0; at < min(len(image), len(next)); at += 4096 {
+			if bytes.Equal(image[at:at+4096], next[at:at+4096]) {
+				inPlace += 4096
+			}
+		}
+		if 2*inPlace < len(next) {
+			t.Errorf("release %d keeps only %d of %d bytes in place", release, inPlace, len(next))
+		}
+		image = next
+	}
+	wantOthersRead(t, image, files)
+	if plain := squash(t, archiveOf(files), nil); len(image)*100 > len(plain)*125 {
+		t.Errorf("it has %d bytes, and a fresh one %d", len(image), len(plain))
+	}
+}
+
+func TestSquashfsForAKernelWithoutZstd(t *testing.T) {
+	files := map[string]string{"/boot/config-5.4": "#\nCONFIG_SQUASHFS=y\nCONFIG_SQUASHFS_ZLIB=y\n", "/text": strings.Repeat("text ", 100_000), "/empty": ""}
+	image := squash(t, archiveOf(files), nil)
+	wantOthersRead(t, image, files)
+	if facts := testkit.Run(t, "unsquashfs", "-s", testkit.WriteFile(t, t.TempDir()+"/image", image)); !strings.Contains(facts, "Compression gzip") {
+		t.Error(facts)
+	}
+	// Neither its blocks, nor an ext4's, nor those of a damaged image, may reach one with zstd.
+	delete(files, "/boot/config-5.4")
+	for _, previous := range [][]byte{image, sound(t, archiveOf(files), nil), squash(t, archiveOf(files), nil)[:200]} {
+		wantOthersRead(t, squash(t, archiveOf(files), previous), files)
+	}
+}
+
+func TestSquashfsAfterOneFromMksquashfs(t *testing.T) {
+	dir := t.TempDir()
+	files := map[string]string{"/large": string(testkit.Random(1, 300_000)), "/small": "small", "/twin": "small", "/new": "new"}
+	source := testkit.WriteFile(t, dir+"/root.tar", archiveOf(files))
+	files["/new"] = "newer"
+	for _, flag := range []string{"-no-tailends", "-tailends", "-no-fragments", "-no-duplicates", "-noD"} {
+		testkit.Run(t, "sh", "-c", `mksquashfs - "$0/image" -noappend -tar -comp zstd $1 <"$2"`, dir, flag, source)
+		wantOthersRead(t, squash(t, archiveOf(files), testkit.ReadFile(t, dir+"/image")), files)
+	}
+}
+
+func TestSquashfsRefusesByName(t *testing.T) {
+	for want, h := range map[string]tar.Header{
+		`"/odd" has an ACL`:    {PAXRecords: map[string]string{"SCHILY.acl.access": "user::rw-,user:7:r--,group::r--,mask::r--,other::---"}},
+		`"/odd" is dated 1969`: {ModTime: time.Unix(-86400, 0)},
+	} {
+		var source bytes.Buffer
+		h.Name = "odd"
+		w := tar.NewWriter(&source)
+		testkit.Check(t, w.WriteHeader(&h))
+		testkit.Check(t, w.Close())
+		if _, err := imageOf(t, source.Bytes(), nil, Options{Filesystem: "squashfs"}); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: %v", want, err)
+		}
+	}
+	for want, source := range map[string][]byte{"cannot be \"erofs\"": archive("a="), "ready image": sound(t, archive("a="), nil)} {
+		filesystem := map[bool]string{true: "squashfs", false: "erofs"}[want == "ready image"]
+		if _, err := imageOf(t, source, nil, Options{Filesystem: filesystem}); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: %v", want, err)
+		}
+	}
+}
