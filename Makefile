@@ -40,9 +40,12 @@ host: | build/tools/go
 	echo "building twinboot and twinctl"
 	$(GO_BUILD) -o bin/ ./cmds/twinboot ./cmds/twinctl
 
+# That takes an eighth off init, which every boot loads and unpacks, and which computes little.
+NO_INLINING := -gcflags all=-l
 device-%: | build/tools/go
 	echo "building init and twinctl for $*"
-	GOOS=linux GOARCH=$* $(GO_BUILD) -o bin/$*/ ./cmds/init ./cmds/twinctl ./cmds/unlock ./cmds/visitor
+	GOOS=linux GOARCH=$* $(GO_BUILD) $(NO_INLINING) -o bin/$*/ ./cmds/init
+	GOOS=linux GOARCH=$* $(GO_BUILD) -o bin/$*/ ./cmds/twinctl ./cmds/unlock ./cmds/visitor
 
 bin/%/rescue: cmds/rescue/go.mod cmds/rescue/go.sum | build/tools/go
 	mkdir -p $(@D)

@@ -164,6 +164,9 @@ func (p *packer) packPiece(content []byte, isFresh bool, filler []byte) (size in
 	start := len(p.data)
 	p.data, err = p.encoder.Append(p.data, content)
 	switch {
+	case err == nil && p.isAnchored && len(p.data)-start > len(content)*15/16:
+		// For so small a gain, a device is not made to read the blocks that this may match.
+		p.data = append(zblock.AppendRawHeader(p.data[:start], len(content)), content...)
 	case err != nil || filler == nil:
 	case isFresh:
 		p.data, err = p.freshEncoder.Append(p.data[:start], content)

@@ -33,17 +33,27 @@ type landmark struct {
 	isFound   bool
 }
 
-// findLandmarks looks through the running image for what has moved by other than whole blocks. It keeps those that it finds, in order.
+// findLandmarks looks for what has moved by other than whole blocks, in the parts of the running image that are of no use as they are.
+// It keeps those that it finds, in order.
 func (p *planner) findLandmarks(ctx context.Context, segments *indexReader, progress func(done, total int64)) error {
 	running := p.stock.Running
 	if running == nil {
 		return nil
 	}
 	all, err := p.fetchLandmarks(ctx, segments)
-	if err != nil || int64(len(all))*spanBlocks*blockSize*searchWorth < running.Size() || len(all) == 0 {
+	if err != nil || len(all) == 0 {
 		return err
 	}
-	search(ctx, all, running, progress)
+	var unused []extent
+	var size int64
+	_ = eachStretch(int64(p.target), func(i int64) bool { return !p.isUsed[i] && p.hints[i] != zeroHint }, func(start, end int64) error {
+		unused, size = append(unused, extent{start, end - start}), size+end-start
+		return nil
+	})
+	if int64(len(all))*spanBlocks*searchWorth < size {
+		return nil
+	}
+	search(ctx, all, running, unused, progress)
 	p.landmarks = slices.DeleteFunc(all, func(l landmark) bool { return !l.isFound })
 	return context.Cause(ctx)
 }
@@ -52,12 +62,14 @@ func (p *planner) fetchLandmarks(ctx context.Context, segments *indexReader) (al
 	type item struct {
 		segment
 		missing []landmark
+		used    []extent
 	}
+	p.isUsed = make([]bool, p.target)
 	isFull := errors.New("enough")
 	err := pipeline.Run(ctx, pipeline.Items(listsAhead, func() *item { return new(item) }), pipeline.Stages[*item]{
 		Next: func(it *item) (bool, error) { return segments.next(&it.segment) },
 		Work: func(it *item) (err error) {
-			it.missing, err = p.landmarksOf(ctx, &it.segment)
+			it.missing, it.used, err = p.landmarksOf(ctx, &it.segment)
 			return err
 		},
 		Commit: func(it *item) error {
@@ -65,6 +77,11 @@ func (p *planner) fetchLandmarks(ctx context.Context, segments *indexReader) (al
 				return isFull
 			}
 			all = append(all, it.missing...)
+			for _, e := range it.used {
+				for block := e.start; block < min(e.start+e.count, int64(p.target)); block++ {
+					p.isUsed[block] = true
+				}
+			}
 			return nil
 		},
 	})
@@ -74,16 +91,20 @@ func (p *planner) fetchLandmarks(ctx context.Context, segments *indexReader) (al
 	return all, err
 }
 
-func (p *planner) landmarksOf(ctx context.Context, s *segment) (missing []landmark, _ error) {
+// landmarksOf also returns where the running image has the groups that are not missing.
+func (p *planner) landmarksOf(ctx context.Context, s *segment) (missing []landmark, used []extent, _ error) {
 	place := s.anchorTable()
-	if place.count == 0 || p.installed[s.start] {
-		return nil, nil
+	if place.count == 0 {
+		return nil, nil, nil
 	}
 	var entries []int64
 	block, entry := s.start, int64(0)
 	for _, r := range s.runs {
 		if r.kind == runStored {
-			isMissing := p.findGroup(r, block, s.start) == nowhere
+			isMissing := !p.installed[s.start] && p.findGroup(r, block, s.start) == nowhere
+			if places := p.find(r.first); !isMissing && len(places) > 0 {
+				used = append(used, extent{int64(places[0]), r.count})
+			}
 			for span := range spansIn(r.count) {
 				if isMissing {
 					missing, entries = append(missing, landmark{at: (block + span*spanBlocks) * blockSize}), append(entries, entry)
@@ -94,7 +115,7 @@ func (p *planner) landmarksOf(ctx context.Context, s *segment) (missing []landma
 		block += r.count
 	}
 	if missing == nil {
-		return nil, nil
+		return nil, used, nil
 	}
 	table := make([]byte, entries[len(entries)-1]+anchorSize-entries[0])
 	p.listBytes.Add(int64(len(table)))
@@ -105,11 +126,11 @@ func (p *planner) landmarksOf(ctx context.Context, s *segment) (missing []landma
 		missing[i].at += min(int64(binary.LittleEndian.Uint16(fields)), spanBlocks*blockSize)
 		missing[i].sum = binary.LittleEndian.Uint32(fields[2:])
 	}
-	return missing, err
+	return missing, used, err
 }
 
-// search reads the image once. What cannot be read is simply not found.
-func search(ctx context.Context, all []landmark, image *io.SectionReader, progress func(done, total int64)) {
+// search reads parts of the image once. What cannot be read is simply not found.
+func search(ctx context.Context, all []landmark, image *io.SectionReader, parts []extent, progress func(done, total int64)) {
 	bySum := make([]int32, len(all))
 	for i := range bySum {
 		bySum[i] = int32(i)
@@ -125,17 +146,20 @@ func search(ctx context.Context, all []landmark, image *io.SectionReader, progre
 			}
 		}
 	}
-	var r roller
-	buffer := blockdev.Buffer(1 << 20)
-	for start := int64(0); start < image.Size() && ctx.Err() == nil; start += int64(len(buffer)) {
-		size, _ := image.ReadAt(buffer, start)
-		for done := 0; done < size; {
-			taken, found := r.nextAnchor(buffer[done:size])
-			if done += taken; found {
-				note(r.sum(), start+int64(done))
+	buffer := blockdev.Buffer(256 << 10)
+	for _, part := range parts {
+		var r roller
+		end := (part.start + part.count) * blockSize
+		for start := part.start * blockSize; start < end && ctx.Err() == nil; start += int64(len(buffer)) {
+			size, _ := image.ReadAt(buffer[:min(int64(len(buffer)), end-start)], start)
+			for done := 0; done < size; {
+				taken, found := r.nextAnchor(buffer[done:size])
+				if done += taken; found {
+					note(r.sum(), start+int64(done))
+				}
 			}
+			progress(start+int64(size), image.Size())
 		}
-		progress(start+int64(size), image.Size())
 	}
 }
 

@@ -43,6 +43,8 @@ func (h hint) number() uint64 {
 	return uint64(binary.LittleEndian.Uint32(h[:])) | uint64(binary.LittleEndian.Uint16(h[4:]))<<32
 }
 
+var zeroHint = hintOf(verity.ZeroLeaf()).number()
+
 func hintFrom(number uint64) hint { return hint(binary.LittleEndian.AppendUint64(nil, number)) }
 
 // takeInventory hashes the stock, where it has no leaves. What cannot be read is simply not had.
@@ -103,15 +105,15 @@ func (v *inventory) installedFinder(segments *indexReader) func(verity.Hash) {
 }
 
 func (v *inventory) sort() {
-	zero, used := hintOf(verity.ZeroLeaf()).number(), 0
+	used := 0
 	for _, h := range v.hints {
-		if h != zero {
+		if h != zeroHint {
 			used++
 		}
 	}
 	v.sorted = make([]place, 0, used)
 	for at, h := range v.hints {
-		if h != zero {
+		if h != zeroHint {
 			v.sorted = append(v.sorted, place(at))
 		}
 	}

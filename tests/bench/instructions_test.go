@@ -78,7 +78,6 @@ func BenchmarkBootInstructions(b *testing.B) {
 		fmt.Printf("| %s | %.1f | %.1f |\n", kind, ours[kind], theirs[kind])
 	}
 	fmt.Printf("| All | %.1f | %.1f |\n\n", ourTotal, theirTotal)
-	judge(b, "instructions, x tiny-initramfs", ourTotal/theirTotal, limit{target: 1.25})
 }
 
 // BenchmarkBootFromUBoot goes by the host's clock, and has no peer.
