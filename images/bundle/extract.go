@@ -41,7 +41,7 @@ type ExtractOptions struct {
 }
 
 // decodeBudget is about the memory that segments in flight may take.
-const decodeBudget = 8 << 20
+const decodeBudget = 6 << 20
 
 // Extract makes the image, and verifies all of it. It is whole only if Extract returns nil.
 func (r *Reader) Extract(ctx context.Context, options ExtractOptions) error {

@@ -56,3 +56,13 @@ func TestAnyRearrangementInstalls(t *testing.T) {
 		})
 	})
 }
+
+func TestTheFixturesAnchorsAreFound(t *testing.T) {
+	const dir = "../../tests/fixtures/format1-anchors/"
+	running, err := extract(testkit.ReadFile(t, dir+"1.twb"))
+	testkit.Check(t, err)
+	image := slices.Concat([]byte("new"), running)
+	if plan := download(t, &served{bundle: testkit.ReadFile(t, dir+"2.twb")}, image, running, nil, 0, nil); plan.Reuse < int64(len(running))*9/10 {
+		t.Errorf("only %d of %d bytes are reused", plan.Reuse, len(running))
+	}
+}

@@ -24,6 +24,9 @@ import (
 // defaultWindow trades compression, which gains from a long history, against a device's memory.
 const defaultWindow = 2 << 20
 
+// anchoredWindow leaves memory for the search. Most such images are compressed already, and gain nothing from a history.
+const anchoredWindow = 1 << 20
+
 // WriteOptions describes a bundle to make.
 type WriteOptions struct {
 	// Release has the manifest's fields, but for Format, Payloads and Encryption.
@@ -180,6 +183,8 @@ func (o WriteOptions) pack(ctx context.Context, spool io.Writer, source Source, 
 	if base == nil && needsAnchors(image, model.previous) {
 		// What seems fresh may only have moved.
 		model.isAnchored, model.previous = true, nil
+		payload.Window = cmp.Or(o.window, anchoredWindow)
+		model.window = payload.Window
 	}
 	cut := newCutter(image, base, payload.Window)
 	cut.noRepeats, cut.patches = payload.To.IsStream(), o.Patches && base != nil

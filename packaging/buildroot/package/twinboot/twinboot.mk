@@ -112,7 +112,9 @@ define HOST_TWINBOOT_BUILD_CMDS
 	cd $(@D) && $(HOST_GO_HOST_ENV) CGO_ENABLED=0 \
 		$(TWINBOOT_GO_BUILD) -o bin/ ./cmds/twinboot ./cmds/twinctl
 	cd $(@D) && $(HOST_GO_HOST_ENV) CGO_ENABLED=0 GOOS=linux GOARCH=$(TWINBOOT_GOARCH) GOARM=$(TWINBOOT_GOARM) \
-		$(TWINBOOT_GO_BUILD) -o $(TWINBOOT_PROGRAMS)/ ./cmds/init ./cmds/twinctl ./cmds/unlock ./cmds/visitor
+		$(TWINBOOT_GO_BUILD) -gcflags all=-l -o $(TWINBOOT_PROGRAMS)/ ./cmds/init
+	cd $(@D) && $(HOST_GO_HOST_ENV) CGO_ENABLED=0 GOOS=linux GOARCH=$(TWINBOOT_GOARCH) GOARM=$(TWINBOOT_GOARM) \
+		$(TWINBOOT_GO_BUILD) -o $(TWINBOOT_PROGRAMS)/ ./cmds/twinctl ./cmds/unlock ./cmds/visitor
 endef
 
 endif # from source
