@@ -154,7 +154,8 @@ func search(ctx context.Context, all []landmark, image *io.SectionReader, parts 
 			size, _ := image.ReadAt(buffer[:min(int64(len(buffer)), end-start)], start)
 			for done := 0; done < size; {
 				taken, found := r.nextAnchor(buffer[done:size])
-				if done += taken; found {
+				done += taken
+				if found {
 					note(r.sum(), start+int64(done))
 				}
 			}
@@ -185,9 +186,10 @@ func (p *planner) sight(r run, block int64, buffer *[]byte) (seen []sighting, is
 		for i, leaf := range verity.AppendLeaves(nil, (*buffer)[:read&^(blockSize-1)]) {
 			s.hints[skipped+int64(i)] = hintOf(leaf)
 		}
-		if seen = append(seen, s); groupCheck(s.hints) == r.check {
-			return seen[len(seen)-1:], true
+		if groupCheck(s.hints) == r.check {
+			return []sighting{s}, true
 		}
+		seen = append(seen, s)
 	}
 	return seen, false
 }
