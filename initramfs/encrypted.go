@@ -48,7 +48,9 @@ func (m *machine) askUnlock(request unlocking.Request) (unlocking.Response, erro
 	for _, note := range response.Notes {
 		m.Note("%s", note)
 	}
-	m.hasSecrets = m.hasSecrets || response.Node != "" || response.Content != nil
+	// A program that has died without an answer may have opened the volume first.
+	hasDied := err != nil && response.Error == ""
+	m.hasSecrets = m.hasSecrets || response.Node != "" || response.Content != nil || hasDied
 	m.isKeyLocked = m.isKeyLocked || request.Lock && response.LockError == ""
 	return response, err
 }

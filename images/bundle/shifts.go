@@ -218,7 +218,7 @@ func (n *need) takeFrom(s sighting) {
 // takeIfSighted is takeFrom for a piece of the group that starts at the block first.
 func (n *need) takeIfSighted(seen []sighting, first int64) {
 	for _, s := range seen {
-		if len(n.hints) > 0 && n.hints[0] != (hint{}) && n.block*blockSize+s.shift >= 0 && slices.Equal(n.hints, s.hints[n.block-first:][:n.count]) {
+		if len(n.hints) > 0 && !slices.Contains(n.hints, hint{}) && n.block*blockSize+s.shift >= 0 && slices.Equal(n.hints, s.hints[n.block-first:][:n.count]) {
 			n.takeFrom(s)
 		}
 	}

@@ -87,6 +87,9 @@ func (s *stockReader) readPlain(p []byte, from place) error {
 	if from < s.target {
 		return readBlocks(s.Running, p, int64(from))
 	}
+	if s.Target == nil {
+		return errStock
+	}
 	return readBlocks(s.Target, p, int64(from-s.target))
 }
 

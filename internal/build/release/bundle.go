@@ -175,7 +175,7 @@ func (b *bundler) loadDevice() error {
 
 // makeImage makes the image of the root at path, and notes the previous release's image in the content.
 func (b *bundler) makeImage(path string, release manifest.Manifest) (image *io.SectionReader, _ error) {
-	root, err := b.openRoot(path)
+	root, err := b.openRoot(path, b.device)
 	if err != nil {
 		return nil, err
 	}

@@ -22,7 +22,7 @@ import (
 // readRoot opens the root, and finds the kernel and what goes with it.
 func (b *builder) readRoot() (err error) {
 	b.doubtVersion(b.Version)
-	if b.root, err = b.openRoot(b.Root); err != nil {
+	if b.root, err = b.openRoot(b.Root, b.device); err != nil {
 		return err
 	}
 	b.files = b.root.Tree

@@ -15,6 +15,8 @@ import (
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/build/rootfs"
 	"github.com/twinboot/twinboot/internal/format/program"
+	"github.com/twinboot/twinboot/internal/state/config"
+	"github.com/twinboot/twinboot/internal/state/loader"
 )
 
 func (j *job) rootProgress(phase string, done, total int64) {
@@ -32,8 +34,8 @@ func (j *job) rootOptions() rootfs.Options {
 	return options
 }
 
-// openRoot opens what a build system has made, in any form.
-func (j *job) openRoot(name string) (*rootfs.Root, error) {
+// openRoot opens what a build system has made, in any form. device may be nil.
+func (j *job) openRoot(name string, device *config.Config) (*rootfs.Root, error) {
 	if name == "-" && j.Stdin == nil {
 		return nil, option.Misusef("- stands for a pipe, and this is a terminal")
 	}
@@ -42,7 +44,10 @@ func (j *job) openRoot(name string) (*rootfs.Root, error) {
 			return nil, option.Misusef("%w", err)
 		}
 	}
-	root, err := rootfs.Open(j.ctx, name, j.rootOptions())
+	options := j.rootOptions()
+	// GRUB reads no squashfs with zstd.
+	options.AvoidsZstd = device != nil && device.MarkedLoader() == loader.GRUB && device.BootMember() == ""
+	root, err := rootfs.Open(j.ctx, name, options)
 	if errors.Is(err, fs.ErrNotExist) && strings.Contains(name, ":") {
 		err = fmt.Errorf("%w: for a container image, give the output of `docker save`", err)
 	}

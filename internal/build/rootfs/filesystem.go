@@ -64,9 +64,13 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 			previous = nil
 		}
 	}
-	gzip := r.options.Filesystem == squashfsGzip
-	if settings := r.Tree.kernelWithoutZstd(); settings != "" && !gzip {
-		r.options.Warn(settings + " has no CONFIG_SQUASHFS_ZSTD, so the root is packed with gzip")
+	gzip := r.options.Filesystem == squashfsGzip || r.options.AvoidsZstd
+	switch name, settings := r.Tree.kernelSettings(); {
+	case gzip:
+	case name == "" && previous == nil:
+		r.options.Warn("the root does not show whether the kernel has CONFIG_SQUASHFS_ZSTD: if it has not, use squashfs-gzip")
+	case name != "" && !strings.Contains(settings, "\nCONFIG_SQUASHFS_ZSTD=y"):
+		r.options.Warn(name + " has no CONFIG_SQUASHFS_ZSTD, so the root is packed with gzip")
 		gzip = true
 	}
 	return squashfs.Image{
@@ -75,17 +79,14 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 	}.Write(r.ctx, file)
 }
 
-// kernelWithoutZstd returns the path of such a kernel's settings, if the root has those.
-func (t *Tree) kernelWithoutZstd() string {
+// kernelSettings returns the path and the text of a kernel's configuration, if the root has one.
+func (t *Tree) kernelSettings() (name, settings string) {
 	names, _ := t.List("/boot")
 	for _, name := range names {
-		if !strings.HasPrefix(name, "config-") {
-			continue
-		}
-		settings, _ := t.ReadFile("/boot/" + name)
-		if strings.Contains(string(settings), "\nCONFIG_SQUASHFS=") && !strings.Contains(string(settings), "\nCONFIG_SQUASHFS_ZSTD=y") {
-			return "/boot/" + name
+		if strings.HasPrefix(name, "config-") {
+			content, _ := t.ReadFile("/boot/" + name)
+			return "/boot/" + name, string(content)
 		}
 	}
-	return ""
+	return "", ""
 }

@@ -30,6 +30,8 @@ type Options struct {
 	ARMVersion int
 	// Filesystem is what a tree becomes: one of Filesystems. It defaults to the first.
 	Filesystem string
+	// AvoidsZstd has a squashfs packed with gzip.
+	AvoidsZstd bool
 	// AllRoot gives every file of a folder or an archive to root.
 	AllRoot bool
 	// Progress and Warn may be nil. total is 0 where it is unknown.

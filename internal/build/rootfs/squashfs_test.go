@@ -131,6 +131,7 @@ func TestFiftyReleasesOfASquashfs(t *testing.T) {
 
 func TestSquashfsForAKernelWithoutZstd(t *testing.T) {
 	files := map[string]string{"/boot/config-5.4": "#\nCONFIG_SQUASHFS=y\nCONFIG_SQUASHFS_ZLIB=y\n", "/text": strings.Repeat("text ", 100_000), "/empty": ""}
+	files["/a"], files["/blank"] = strings.Repeat("a", 1<<18), strings.Repeat("\x00", 1<<18)
 	image := squash(t, archiveOf(files), nil)
 	wantOthersRead(t, image, files)
 	if facts := testkit.Run(t, "unsquashfs", "-s", testkit.WriteFile(t, t.TempDir()+"/image", image)); !strings.Contains(facts, "Compression gzip") {

@@ -23,6 +23,7 @@ import (
 	"github.com/twinboot/twinboot/internal/format/agekeys"
 	"github.com/twinboot/twinboot/internal/format/fsread"
 	"github.com/twinboot/twinboot/internal/format/keys"
+	"github.com/twinboot/twinboot/internal/format/superblock"
 	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/uboot"
 )
@@ -161,7 +162,7 @@ func isIdentity(content []byte) bool {
 
 var privateKey = regexp.MustCompile(`AGE-SECRET-KEY-[-0-9A-Z]+`)
 
-// holdsAny finds a key wherever a payload has it uncompressed.
+// holdsAny finds a key wherever a payload has it uncompressed, or in a file of a squashfs.
 // It looks only for known keys, since programs and manuals have examples.
 func holdsAny(payload *io.SectionReader, wanted [][]byte) (bool, error) {
 	if len(wanted) == 0 {
@@ -172,7 +173,7 @@ func holdsAny(payload *io.SectionReader, wanted [][]byte) (bool, error) {
 	})
 }
 
-// HasIdentityOf reports whether a payload has, uncompressed, the private key of any of these recipients.
+// HasIdentityOf reports whether a payload has, in such a place, the private key of any of these recipients.
 func HasIdentityOf(recipients []string, payload *io.SectionReader) bool {
 	if len(recipients) == 0 {
 		return false
@@ -190,6 +191,12 @@ func HasIdentityOf(recipients []string, payload *io.SectionReader) bool {
 }
 
 func holds(payload *io.SectionReader, isWanted func(key []byte) bool) (bool, error) {
+	hasWanted := func(content []byte) bool { return slices.ContainsFunc(privateKey.FindAll(content, -1), isWanted) }
+	if files, err := fsread.Open(payload, superblock.Squashfs); err == nil {
+		if found, _ := files.AnyFile(1, hasWanted); found {
+			return true, nil
+		}
+	}
 	const stride, overlap = 1 << 20, 4 << 10
 	buffer := make([]byte, min(stride+overlap, payload.Size()))
 	for at := int64(0); at < payload.Size(); at += stride {
@@ -197,7 +204,7 @@ func holds(payload *io.SectionReader, isWanted func(key []byte) bool) (bool, err
 		if err != nil && !errors.Is(err, io.EOF) {
 			return false, err
 		}
-		if slices.ContainsFunc(privateKey.FindAll(buffer[:n], -1), isWanted) {
+		if hasWanted(buffer[:n]) {
 			return true, nil
 		}
 	}

@@ -54,12 +54,13 @@ func (d *data) takeFromFormer(ctx context.Context) (err error) {
 
 // units lists them by place. It leaves out a large file that ends in a fragment, as mksquashfs can make one.
 func (s squashfs) units() (all []*formerUnit) {
-	large, fragments := map[[2]int64]placement{}, map[int64]map[int64]placement{}
+	large, fragments := map[[3]int64]placement{}, map[int64]map[int64]placement{}
 	s.sawFile = func(p placement) {
 		switch {
 		case p.fragment == noFragment && p.size >= blockSize:
 			p.fragmentOffset = 0
-			large[[2]int64{p.start, p.size}] = p
+			// A file of holes shares its start with another.
+			large[[3]int64{p.start, p.size, int64(slices.Max(p.blocks))}] = p
 		case p.fragment != noFragment && p.blocks == nil && p.size > 0:
 			if fragments[p.fragment] == nil {
 				fragments[p.fragment] = map[int64]placement{}

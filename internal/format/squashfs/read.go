@@ -22,6 +22,7 @@ import (
 )
 
 const (
+	magic             = "hsqs"
 	superSize         = 96
 	metadataBlockSize = 8192
 	noFragment        = 0xffffffff
@@ -69,7 +70,7 @@ func (s squashfs) tree() *fstree.FS { return &fstree.FS{Root: le.Uint64(s.super[
 
 func open(image fstree.Source) squashfs {
 	s := squashfs{Source: image, super: image.Read(0, superSize)}
-	fstree.Require(fstree.U16(s.super, 28) == 4 && fstree.U32(s.super, 12) <= 1<<20, "only squashfs 4 is supported")
+	fstree.Require(string(s.super[:4]) == magic && fstree.U16(s.super, 28) == 4 && fstree.U32(s.super, 12) <= 1<<20, "only squashfs 4 is supported")
 	if fstree.U16(s.super, 20) == 2 {
 		panic(ErrLegacyLZMA)
 	}

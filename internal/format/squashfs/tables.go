@@ -111,7 +111,7 @@ func encodeTables(nodes []*node, units []*unit, p packer, start int64) (super, r
 		}
 		return at
 	}
-	const magic, hasDuplicates, noAttributes = "hsqs", 0x40, 0x200
+	const hasDuplicates, noAttributes = 0x40, 0x200
 	inodes, folders, fragmentIndex, idIndex := put(&t.inodes), put(&t.folders), putIndexed(&t.fragments), putIndexed(&t.ids)
 	flags, attributeIndex := uint16(hasDuplicates|noAttributes), absent
 	if len(t.setIndex) > 0 {

@@ -139,7 +139,7 @@ class Project:
             "ubi": self.text("storage").lower() == "ubi",
             "uefi": self.text("build.board").lower() == "uefi",
             "sticks": self.text("usb.mode").lower() != "off",
-            "squashfs": "squashfs" in self.texts("filesystems"),
+            "squashfs": "squashfs" in self.texts("filesystems") or self.text("build.filesystem").lower().startswith("squashfs"),
             "erofs": "erofs" in self.texts("filesystems"),
         }
         return [name for name, is_needed in needs.items() if is_needed]
