@@ -2,10 +2,12 @@ package squashfs
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"io"
 	"runtime"
+	"slices"
 	"sort"
 
 	"golang.org/x/sync/errgroup"
@@ -23,6 +25,8 @@ type content struct {
 	unit *unit
 	// offset is its place in a fragment.
 	offset int64
+	// isProgram is true of an ELF file.
+	isProgram bool
 	// isOld is true if the former image has it too.
 	isOld bool
 }
@@ -52,7 +56,7 @@ func (u *unit) storedSize() (size int64) {
 type data struct {
 	Image
 	packer packer
-	// contents is in the order of the files' names.
+	// contents is in the order of byFate, and else of the files' names.
 	contents []*content
 	byDigest map[digest]*content
 	units    []*unit
@@ -96,7 +100,7 @@ func (d *data) read(f *fstree.File, block []byte, offset int64) error {
 
 // identify gives each file its content.
 func (d *data) identify(ctx context.Context, nodes []*node) error {
-	digests := make([]digest, len(nodes))
+	digests, isProgram := make([]digest, len(nodes)), make([]bool, len(nodes))
 	err := eachAtOnce(ctx, len(nodes), func(i int) (err error) {
 		f, sum := nodes[i].File, sha256.New()
 		block := make([]byte, min(f.Size, blockSize))
@@ -104,6 +108,7 @@ func (d *data) identify(ctx context.Context, nodes []*node) error {
 			block = block[:min(f.Size-at, blockSize)]
 			err = d.read(f, block, at)
 			sum.Write(block)
+			isProgram[i] = isProgram[i] || at == 0 && bytes.HasPrefix(block, []byte("\x7fELF"))
 		}
 		sum.Sum(digests[i][:0])
 		return err
@@ -114,12 +119,25 @@ func (d *data) identify(ctx context.Context, nodes []*node) error {
 			continue
 		}
 		if d.byDigest[digests[i]] == nil {
-			d.byDigest[digests[i]] = &content{file: n.File}
+			d.byDigest[digests[i]] = &content{file: n.File, isProgram: isProgram[i]}
 			d.contents = append(d.contents, d.byDigest[digests[i]])
 		}
 		n.content = d.byDigest[digests[i]]
 	}
+	slices.SortStableFunc(d.contents, byFate)
 	return err
+}
+
+// byFate brings together the files that are likely to change together, and so should share a fragment.
+// A package's files have one date, and when it is built again all its programs change, and few of the others.
+func byFate(a, b *content) int {
+	switch {
+	case a.isProgram == b.isProgram:
+		return cmp.Compare(a.file.Time.Unix(), b.file.Time.Unix())
+	case a.isProgram:
+		return 1
+	}
+	return -1
 }
 
 // A job is one block to pack: all of some small files, or a part of a large one.
