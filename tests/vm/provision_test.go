@@ -73,12 +73,12 @@ func TestProvisionedFilesOutlastUpdatesDamageAndResets(t *testing.T) {
 			t.Errorf("%s: %v: %s", place, err, out)
 		}
 	}
+	d.Release("1.2", likeDebian...)
 	outlastEverything(d, "")
 	d.Want("twinctl diff | grep -c 'acme\\|hostname'; true", "0")
 
 	// What the device has deleted stays so.
 	d.Run("rm /etc/acme/key")
-	d.Release("1.2", likeDebian...)
 	d.Update("1.2")
 	d.Want("ls /etc/acme | wc -l", "0")
 }
