@@ -23,6 +23,9 @@ const (
 	// mostShifts is how many are tried for a group, and neighbourhood how far from it their landmarks may be.
 	mostShifts    = 4
 	neighbourhood = 2 * spanBlocks * blockSize
+	// A shift is a region's if leastRegionVotes of the landmarks within that distance have it.
+	region           = 1 << 20
+	leastRegionVotes = 16
 )
 
 // A landmark is an anchor of a group that the stock lacks as whole blocks.
@@ -194,19 +197,32 @@ func (p *planner) sight(r run, block int64, buffer *[]byte) (seen []sighting, is
 	return seen, false
 }
 
-func (p *planner) shiftsNear(start, end int64) (shifts []int64) {
-	first, _ := slices.BinarySearchFunc(p.landmarks, start-neighbourhood, func(l landmark, at int64) int { return cmp.Compare(l.at, at) })
+// shiftsNear adds the shift of a whole region, since the landmarks in content that repeats itself mislead.
+func (p *planner) shiftsNear(start, end int64) []int64 {
+	shifts, _ := p.rankShifts(start-neighbourhood, end+neighbourhood)
+	shifts = shifts[:min(len(shifts), mostShifts)]
+	if wider, votes := p.rankShifts(start-region, end+region); votes >= leastRegionVotes && !slices.Contains(shifts, wider[0]) {
+		return append(shifts, wider[0])
+	}
+	return shifts
+}
+
+// rankShifts returns those of the landmarks in a part of the image, the commonest first, and how many have that.
+func (p *planner) rankShifts(start, end int64) (shifts []int64, most int) {
+	first, _ := slices.BinarySearchFunc(p.landmarks, start, func(l landmark, at int64) int { return cmp.Compare(l.at, at) })
 	votes := map[int64]int{}
 	for _, l := range p.landmarks[first:] {
-		if l.at > end+neighbourhood {
+		if l.at > end {
 			break
 		}
-		if votes[l.shift]++; votes[l.shift] == 1 {
+		if votes[l.shift] == 0 {
 			shifts = append(shifts, l.shift)
 		}
+		votes[l.shift]++
+		most = max(most, votes[l.shift])
 	}
 	slices.SortStableFunc(shifts, func(a, b int64) int { return votes[b] - votes[a] })
-	return shifts[:min(len(shifts), mostShifts)]
+	return shifts, most
 }
 
 // takeFrom has the need copied from where it has been sighted.
