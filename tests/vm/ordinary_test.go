@@ -162,20 +162,17 @@ func wantSwapByTheManual(t *testing.T, d projectDevice) {
 	d.Want("systemctl start swap && systemctl restart swap && swapon --noheadings --show=NAME", "/data/swap")
 }
 
-// withReleasedInit has the next builds take the init of the last release, which knows no first boot.
-func (d projectDevice) withReleasedInit() {
+// shipWithRelease makes the disk with the last release, whose init knows no first boot.
+func (d projectDevice) shipWithRelease(root string) {
 	const commit = "46e23b3"
-	old := rig.Cached(d.t, "init-amd64-"+commit, func(dir string) {
-		rig.Host(d.t, "sh", "-ec", `git -C "$0" archive "$2" | tar -C "$1" -x; cd "$1"
-			CGO_ENABLED=0 GOARCH=amd64 "$0/build/tools/go" build -ldflags=-s -o old-init ./cmds/init`,
-			rig.Bin(".."), dir, commit)
+	old := rig.Cached(d.t, "release-amd64-"+commit, func(dir string) {
+		rig.Host(d.t, "sh", "-ec", `git -C "$0" archive "$2" | tar -C "$1" -x; make -C "$1" host device-amd64`, rig.Bin(".."), dir, commit)
 	})
-	testkit.Check(d.t, os.MkdirAll(d.Path("programs/amd64"), 0o755))
-	rig.Host(d.t, "cp", filepath.Join(old, "old-init"), d.Path("programs/amd64/init"))
-	rig.Host(d.t, "cp", rig.Bin("amd64", "twinctl"), d.Path("programs/amd64"))
-	d.Program = testkit.WriteFile(d.t, d.Path("twinboot.sh"),
-		fmt.Sprintf("#!/bin/sh\nTWINBOOT_PROGRAMS=programs exec '%s' \"$@\"\n", rig.Bin("twinboot")))
-	testkit.Check(d.t, os.Chmod(d.Program, 0o755))
+	d.Program = filepath.Join(old, "bin/twinboot")
+	defer func() { d.Program = "" }()
+	testkit.WriteFile(d.t, d.Path("twinboot.toml"), fmt.Sprintf("compatible = \"demo\"\nkeys = [\"release.pub\"]\n[build]\ncmdline = %q\n", d.Cmdline))
+	d.Twinboot("build", "--quick", "--version", "1.0", root)
+	testkit.Check(d.t, os.Rename(d.Path("out/1.0.img"), d.Path("disk.img")))
 }
 
 // Debian 13's device has the old init, so nothing but the remedy makes keys after its reset.
@@ -184,14 +181,14 @@ func TestDebianMendsSharedKeysAndAnOpenLogin(t *testing.T) {
 	for suite, firstBootAfterReset := range map[string]string{"bookworm": "yes", "trixie": "no"} {
 		t.Run(suite, func(t *testing.T) {
 			d, root := newProjectDevice(t, debugShell), ordinaryDebian(t, suite, "systemd")
-			if firstBootAfterReset == "no" {
-				d.withReleasedInit()
-			}
 			open := changedRoot(t, root, rootChanges{
 				replace: map[string][2]string{"/etc/passwd": {"root:x:", "root::"}},
 			})
-			d.wantSaid(d.build("1.0", open, "", ""),
-				"/etc/ssh/ssh_host_ed25519_key", "root has no password in /etc/passwd")
+			if firstBootAfterReset == "no" {
+				d.shipWithRelease(open)
+			} else {
+				d.wantSaid(d.build("1.0", open, "", ""), "/etc/ssh/ssh_host_ed25519_key", "root has no password in /etc/passwd")
+			}
 			mended := changedRoot(t, root, rootChanges{append: map[string]string{"/etc/machine-id": "uninitialized\n"}})
 			if said := d.build("1.1", mended, "", `ssh_host_keys = "renew"`); strings.Contains(said, "warning") {
 				t.Fatalf("the remedy leaves a warning:\n%s", said)
