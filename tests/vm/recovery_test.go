@@ -111,24 +111,36 @@ func TestRecoveryOnASinglePartition(t *testing.T) {
 	wantRecovered(d)
 }
 
+func wantRecoveredAfterVerifying(d *rig.Device) {
+	withStick(d, "good")
+	d.PowerOn()
+	d.Expect("verifying all of slot B")
+	d.Expect("installed 1.6 in slot A")
+	wantRecovered(d)
+}
+
 func TestRecoveryOfASlotThatMountsAndCrashes(t *testing.T) {
 	runsIn(t, tierLong)
-	for name, settings := range map[string]string{"plain": "", "verity": "verity = true\n"} {
-		t.Run(name, func(t *testing.T) {
-			d := newWithSticks(t, settings)
-			d.Overwrite("twinboot-a", 0, make([]byte, 1<<20))
-			// The programs lose their code, and keep the start that init checks.
-			slot := d.ReadPartition("twinboot-b")
-			for at := 0; at < len(slot); at += 4096 {
-				if bytes.HasPrefix(slot[at:], []byte("\x7fELF")) {
-					d.Overwrite("twinboot-b", int64(at)+1<<20, bytes.Repeat([]byte{0xf4}, 768<<10))
-				}
-			}
-			withStick(d, "good")
-			d.PowerOn()
-			d.Expect("verifying all of slot B")
-			d.Expect("installed 1.6 in slot A")
-			wantRecovered(d)
-		})
+	d := newWithSticks(t, "")
+	d.Overwrite("twinboot-a", 0, make([]byte, 1<<20))
+	// The programs lose their code, and keep the start that init checks.
+	slot := d.ReadPartition("twinboot-b")
+	for at := 0; at < len(slot); at += 4096 {
+		if bytes.HasPrefix(slot[at:], []byte("\x7fELF")) {
+			d.Overwrite("twinboot-b", int64(at)+1<<20, bytes.Repeat([]byte{0xf4}, 768<<10))
+		}
 	}
+	wantRecoveredAfterVerifying(d)
+}
+
+func TestRecoveryOfAVerifiedSlotAfterShortBoots(t *testing.T) {
+	runsIn(t, tierLong)
+	d := newWithSticks(t, "verity = true\n")
+	d.Overwrite("twinboot-a", 0, make([]byte, 1<<20))
+	d.Overwrite("twinboot-b", int64(bytes.Index(d.ReadPartition("twinboot-b"), []byte("twinboot reads the features"))), []byte("rot"))
+	for range 2 {
+		d.Boot()
+		d.PowerOff()
+	}
+	wantRecoveredAfterVerifying(d)
 }
