@@ -68,7 +68,8 @@ func TestInstallOptionsAreCopiedWhole(t *testing.T) {
 	var options InstallOptions
 	fill(reflect.ValueOf(&options).Elem())
 	for field, value := range reflect.ValueOf(options.internal()).Fields() {
-		if value.IsZero() {
+		isForRecovery := field.Name == "SystemOnly" || field.Name == "Assumed"
+		if value.IsZero() != isForRecovery {
 			t.Errorf("%s is not passed on", field.Name)
 		}
 	}
