@@ -25,7 +25,8 @@ func (m *machine) runWithSticks(limit time.Duration, command string) error {
 	_ = m.lockKey()
 	_ = m.modules.drivers()
 	_ = m.modules.load(modplan.StickFilesystems()...)
-	m.modules.plan.Drivers = append(m.modules.plan.Drivers, m.modules.plan.ForSticks...)
+	plan := &m.modules.plan
+	plan.Drivers, plan.ForSticks = append(plan.Drivers, plan.ForSticks...), nil
 	clear(m.modules.seenDevices)
 	m.modules.coldplug()
 	ended := make(chan error)

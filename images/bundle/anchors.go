@@ -3,7 +3,6 @@ package bundle
 import (
 	"crypto/sha256"
 	"encoding/binary"
-	"io"
 	"slices"
 	"sync"
 
@@ -84,7 +83,7 @@ func (s *segment) anchorTable() (table extent) {
 
 // needsAnchors is false where data moves only by whole blocks: in an ext4, and in an image that has kept most of its predecessor's.
 func needsAnchors(image *hashedImage, previous *predecessor) bool {
-	super, _ := superblock.Read(io.NewSectionReader(image, 0, image.Size()))
+	super, _ := superblock.Read(image)
 	if image.Size() < leastAnchored || super.Type == superblock.Ext4 {
 		return false
 	}

@@ -61,7 +61,7 @@ func (r *Reader) extract(ctx context.Context, out *assembler) error {
 	}
 	if r.hasPatches() && r.unchanged == nil {
 		stock := Stock{Running: io.NewSectionReader(out.Base, 0, payload.Base.Size)}
-		if err := r.CheckBase(ctx, stock, func(int64, int64) {}); err != nil {
+		if err := r.CheckBase(ctx, stock, unwatched); err != nil {
 			return err
 		}
 	}

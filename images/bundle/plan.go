@@ -101,8 +101,6 @@ type planner struct {
 	dataOffset int64
 	listBytes  atomic.Int64
 	landmarks  []landmark
-	// isUsed is true for each block of the running image that the new one has as it is.
-	isUsed []bool
 
 	// starts has the first block of each segment decided so far.
 	starts []int64

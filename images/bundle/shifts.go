@@ -43,13 +43,13 @@ func (p *planner) findLandmarks(ctx context.Context, segments *indexReader, prog
 	if running == nil {
 		return nil
 	}
-	all, err := p.fetchLandmarks(ctx, segments)
+	all, isUsed, err := p.fetchLandmarks(ctx, segments)
 	if err != nil || len(all) == 0 {
 		return err
 	}
 	var unused []extent
 	var size int64
-	_ = eachStretch(int64(p.target), func(i int64) bool { return !p.isUsed[i] && p.hints[i] != zeroHint }, func(start, end int64) error {
+	_ = eachStretch(int64(p.target), func(i int64) bool { return !isUsed[i] && p.hints[i] != zeroHint }, func(start, end int64) error {
 		unused, size = append(unused, extent{start, end - start}), size+end-start
 		return nil
 	})
@@ -61,13 +61,14 @@ func (p *planner) findLandmarks(ctx context.Context, segments *indexReader, prog
 	return context.Cause(ctx)
 }
 
-func (p *planner) fetchLandmarks(ctx context.Context, segments *indexReader) (all []landmark, _ error) {
+// fetchLandmarks also tells, for each block of the running image, whether the new one has it as it is.
+func (p *planner) fetchLandmarks(ctx context.Context, segments *indexReader) (all []landmark, isUsed []bool, _ error) {
 	type item struct {
 		segment
 		missing []landmark
 		used    []extent
 	}
-	p.isUsed = make([]bool, p.target)
+	isUsed = make([]bool, p.target)
 	isFull := errors.New("enough")
 	err := pipeline.Run(ctx, pipeline.Items(listsAhead, func() *item { return new(item) }), pipeline.Stages[*item]{
 		Next: func(it *item) (bool, error) { return segments.next(&it.segment) },
@@ -82,7 +83,7 @@ func (p *planner) fetchLandmarks(ctx context.Context, segments *indexReader) (al
 			all = append(all, it.missing...)
 			for _, e := range it.used {
 				for block := e.start; block < min(e.start+e.count, int64(p.target)); block++ {
-					p.isUsed[block] = true
+					isUsed[block] = true
 				}
 			}
 			return nil
@@ -91,7 +92,7 @@ func (p *planner) fetchLandmarks(ctx context.Context, segments *indexReader) (al
 	if errors.Is(err, isFull) {
 		err = nil
 	}
-	return all, err
+	return all, isUsed, err
 }
 
 // landmarksOf also returns where the running image has the groups that are not missing.
