@@ -13,7 +13,6 @@ import (
 	"github.com/twinboot/twinboot/internal/base/pipeline"
 	"github.com/twinboot/twinboot/internal/format/patch"
 	"github.com/twinboot/twinboot/internal/format/zblock"
-	"github.com/twinboot/twinboot/internal/storage/blockdev"
 )
 
 // Output takes an image in order, in whole blocks, and gives back what it has taken.
@@ -68,7 +67,8 @@ func (r *Reader) extract(ctx context.Context, out *assembler) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	inFlight := max(2, min(runtime.GOMAXPROCS(0)+2, int(decodeBudget/(2*payload.Window))))
-	decoder, err := zblock.NewDecoder(inFlight - 1)
+	decoders := inFlight - 1
+	decoder, err := zblock.NewDecoder(decoders)
 	if err != nil {
 		return err
 	}
@@ -79,13 +79,15 @@ func (r *Reader) extract(ctx context.Context, out *assembler) error {
 	} else {
 		out.tree = verity.NewTree(payload.Size, out.Tree)
 	}
-	segments := pipeline.Items(inFlight, func() *unpacked { return &unpacked{window: payload.Window} })
+	spares := newSpareLine(decoders)
+	segments := pipeline.Items(inFlight, func() *unpacked { return &unpacked{buffers: buffers{window: payload.Window}} })
 	err = pipeline.Run(ctx, segments, pipeline.Stages[*unpacked]{
 		Next: func(u *unpacked) (bool, error) {
 			more, err := x.nextToMake(u)
 			if !more {
 				return false, errors.Join(err, x.next(ctx, nil))
 			}
+			u.queueIn(spares)
 			return true, x.next(ctx, u)
 		},
 		Work:   func(u *unpacked) error { return x.unpack(ctx, u) },
@@ -113,17 +115,17 @@ func (r *Reader) Extracted() verity.Hash { return r.extracted }
 type unpacked struct {
 	segment
 	overlap
-	window int64
+	buffers
 	// inPlace is true for each stored block that the frame only has a stand-in for. It may be empty.
 	inPlace []bool
 	unread  []unreadBlocks
 	// isPatch is true if the frame decodes to a patch, and isChecked if its data has been compared with the index.
 	isPatch, isChecked bool
 	// data, and the rooms for the context in history, lie within frame.
-	lists, data, frame []byte
-	history            [][]byte
-	// decoded holds the context, and then blocks: the stored ones, then the copied ones.
-	decoded, blocks []byte
+	lists, data []byte
+	history     [][]byte
+	// blocks lies within decoded, after the context. It has the stored ones, and then the copied ones.
+	blocks []byte
 	// leaves has the hashes of blocks.
 	leaves []verity.Hash
 	// fault is why the blocks cannot be right.
@@ -150,11 +152,21 @@ func (x extraction) nextToMake(u *unpacked) (bool, error) {
 }
 
 func (x extraction) unpack(ctx context.Context, u *unpacked) error {
-	u.fault = x.load(ctx, u)
+	if u.fault = x.load(ctx, u); u.fault != nil && !errors.Is(u.fault, errStock) {
+		return u.fault
+	}
+	if err := u.awaitSpare(ctx); err != nil {
+		return err
+	}
 	if u.fault == nil {
 		u.fault = x.decode(u)
-	} else if !errors.Is(u.fault, errStock) {
-		return u.fault
+	}
+	// A frame with unread history may have to be completed, and decoded again.
+	if u.unread == nil {
+		u.passFrameOn()
+	}
+	if u.fault == nil {
+		u.fault = x.hashBlocks(u)
 	}
 	return nil
 }
@@ -164,10 +176,7 @@ func (x extraction) decode(u *unpacked) error {
 	if u.history != nil {
 		skip = u.contextBlocks() * blockSize
 	}
-	// With some slack, the decoder can copy without bounds checks.
-	if u.decoded == nil {
-		u.decoded = blockdev.Buffer(int(u.window) + 2*zblock.MaxContent)
-	}
+	u.decoded = u.withRoom(u.decoded, 0)
 	size := u.blocksOf(runStored) * blockSize
 	u.decoded = u.decoded[:skip+size]
 	if u.isPatch {
@@ -179,10 +188,16 @@ func (x extraction) decode(u *unpacked) error {
 		// The frame has done its job, and has room for a window.
 		u.blocks = u.frame[:size]
 		err = patch.Apply(u.blocks, u.decoded[:skip], u.decoded[skip:])
+		u.frame, u.decoded = u.decoded, u.frame
 	}
 	if err != nil {
 		return fmt.Errorf("%w: the segment at block %d: %w", manifest.ErrDamaged, u.start, err)
 	}
+	return nil
+}
+
+// hashBlocks also adds those that come from a static delta's base.
+func (x extraction) hashBlocks(u *unpacked) error {
 	u.leaves = u.leaves[:0]
 	for block := range slices.Chunk(u.blocks, blockSize) {
 		if i := len(u.leaves); i < len(u.inPlace) && u.inPlace[i] {
@@ -209,9 +224,13 @@ func (x extraction) commit(ctx context.Context, u *unpacked) error {
 			break
 		}
 		if err = x.decode(u); err == nil {
+			err = x.hashBlocks(u)
+		}
+		if err == nil {
 			err = x.verify(u)
 		}
 	}
+	u.passFrameOn()
 	// Repeats come from blocks that were left in place unread.
 	if err != nil && x.Held != nil && u.blocksOf(runRepeat) > 0 {
 		return ErrNotHeld

@@ -12,7 +12,6 @@ import (
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/format/zblock"
-	"github.com/twinboot/twinboot/internal/storage/blockdev"
 )
 
 // A feed builds the frame of each segment.
@@ -227,12 +226,7 @@ func (f planFeed) reload(ctx context.Context, u *unpacked) (bool, error) {
 
 // startFrame begins a frame that will not move while it takes these blocks raw, and this much data.
 func (u *unpacked) startFrame(rawBlocks, data int64) {
-	// Any sensible frame fits the window, so the buffer is allocated once.
-	capacity := max(rawBlocks*(blockSize+zblock.HeaderSize)+data, u.window+u.window/64) + 16
-	if int64(cap(u.frame)) < capacity {
-		// Unlike append, this leaves fresh pages untouched, so those that stay unused cost nothing.
-		u.frame = blockdev.Buffer(int(capacity))
-	}
+	u.frame = u.withRoom(u.frame, rawBlocks*(blockSize+zblock.HeaderSize)+data+16)
 	u.frame, u.history = zblock.StartFrame(u.frame[:0]), nil
 	u.inPlace, u.unread, u.isPatch, u.isChecked = u.inPlace[:0], nil, false, false
 }
