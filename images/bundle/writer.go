@@ -159,7 +159,7 @@ func (o WriteOptions) pack(ctx context.Context, spool io.Writer, source Source, 
 		return nil, err
 	}
 	model := packer{image: image, quick: o.Quick, window: payload.Window}
-	var base *hashedImage
+	var base, previous *hashedImage
 	if source.Base != nil {
 		if base, err = hashImage(ctx, source.Base); err != nil {
 			return nil, err
@@ -174,8 +174,7 @@ func (o WriteOptions) pack(ctx context.Context, spool io.Writer, source Source, 
 		payload.Base.Hash = listedHash(payload, s, base.hash)
 	}
 	if o.Previous != nil && base == nil && source.Name == manifest.RootName {
-		previous, err := hashImage(ctx, o.Previous)
-		if err != nil {
+		if previous, err = hashImage(ctx, o.Previous); err != nil {
 			return nil, err
 		}
 		model.previous = newPredecessor(previous.leaves)
@@ -190,8 +189,15 @@ func (o WriteOptions) pack(ctx context.Context, spool io.Writer, source Source, 
 	cut.noRepeats, cut.patches = payload.To.IsStream(), o.Patches && base != nil
 	model.patches = cut.patches
 	index, err := packSegments(ctx, spool, cut, model, payload, o.Progress)
+	if err != nil {
+		// Packers may still be at work, so their leaves must stay.
+		return nil, err
+	}
 	payload.Hash, payload.IndexHash = listedHash(payload, s, image.hash), s.blind(payload.IndexHash)
-	return index, err
+	image.free()
+	base.free()
+	previous.free()
+	return index, nil
 }
 
 // body reads each payload's index and data, as they are stored.
@@ -227,43 +233,4 @@ func packSegments(ctx context.Context, data io.Writer, cut *cutter, model packer
 	index = entries.flush()
 	payload.IndexSize, payload.IndexHash = int64(len(index)), sha256.Sum256(index)
 	return index, err
-}
-
-// A hashedImage is an image with the hash of each block.
-type hashedImage struct {
-	*io.SectionReader
-	leaves []verity.Hash
-	hash   verity.Hash
-}
-
-func hashImage(ctx context.Context, content *io.SectionReader) (*hashedImage, error) {
-	image := &hashedImage{SectionReader: content, leaves: make([]verity.Hash, 0, verity.Blocks(content.Size()))}
-	tree := verity.NewTree(content.Size(), nil)
-	err := verity.Scan(ctx, content, content.Size(), func(leaves []verity.Hash) error {
-		image.leaves = append(image.leaves, leaves...)
-		for _, leaf := range leaves {
-			tree.Add(leaf)
-		}
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
-	image.hash, err = tree.Root()
-	return image, err
-}
-
-// appendBlocks appends blocks of the image, and checks that they are still the ones it hashed.
-func (m *hashedImage) appendBlocks(dst []byte, blocks extent) ([]byte, error) {
-	start := len(dst)
-	dst = append(dst, make([]byte, blocks.count*blockSize)...)
-	if err := readBlocks(m, dst[start:], blocks.start); err != nil {
-		return nil, err
-	}
-	for i, leaf := range verity.AppendLeaves(nil, dst[start:]) {
-		if leaf != m.leaves[blocks.start+int64(i)] {
-			return nil, errors.New("the image changed while it was being read: unmount it, or let its build finish")
-		}
-	}
-	return dst, nil
 }
