@@ -33,7 +33,7 @@ var callKinds = map[string]string{
 	"74": "Syncing", "75": "Syncing", "162": "Syncing", "306": "Syncing",
 }
 
-// A ledger adds up the millions of instructions in a trace, in which a nanosecond is one instruction.
+// A ledger adds up the milliseconds in a trace. Under -icount, each is a million instructions.
 type ledger struct {
 	spent map[string]float64
 	// doing has each task's kind of work. That of the program's own code is "", and goes to phase.
@@ -96,6 +96,7 @@ func account(trace string) map[string]float64 {
 }
 
 // BenchmarkBootInstructions counts, so that a gain shows which is smaller than the noise of a clock.
+// It goes by the clock too, since an emulator takes longer over code that runs only once.
 func BenchmarkBootInstructions(b *testing.B) {
 	d := rig.NewDevice(b, rig.AMD64, rig.Setup{
 		Direct: true, Config: "filesystems = [\"ext4\"]\n", Factory: []rig.Tweak{rig.Put("/stopwatch", stopwatch)},
@@ -103,7 +104,6 @@ func BenchmarkBootInstructions(b *testing.B) {
 	})
 	d.Boot()
 	d.Shutdown()
-	d.QEMU = append(d.QEMU, "-icount", "shift=0")
 	count := func(archive []byte) (spent map[string]float64, total float64) {
 		testkit.WriteFile(b, d.Path("initramfs"), archive)
 		d.Boot()
@@ -114,13 +114,19 @@ func BenchmarkBootInstructions(b *testing.B) {
 		}
 		return spent, total
 	}
-	ours, ourTotal := count(testkit.ReadFile(b, d.Path("initramfs")))
-	theirs, theirTotal := count(testkit.ReadFile(b, filepath.Join(peerArchives(b, d.Kernel.Release), "tiny-initramfs")))
-	fmt.Printf("\n| Millions of instructions | twinboot | tiny-initramfs |\n|---|--:|--:|\n")
-	for _, kind := range slices.Sorted(maps.Keys(ours)) {
-		fmt.Printf("| %s | %.1f | %.1f |\n", kind, ours[kind], theirs[kind])
+	own, peer := testkit.ReadFile(b, d.Path("initramfs")), testkit.ReadFile(b, filepath.Join(peerArchives(b, d.Kernel.Release), "tiny-initramfs"))
+	compare := func(unit string) {
+		ours, ourTotal := count(own)
+		theirs, theirTotal := count(peer)
+		fmt.Printf("\n| %s | twinboot | tiny-initramfs |\n|---|--:|--:|\n", unit)
+		for _, kind := range slices.Sorted(maps.Keys(ours)) {
+			fmt.Printf("| %s | %.1f | %.1f |\n", kind, ours[kind], theirs[kind])
+		}
+		fmt.Printf("| All | %.1f | %.1f |\n\n", ourTotal, theirTotal)
 	}
-	fmt.Printf("| All | %.1f | %.1f |\n\n", ourTotal, theirTotal)
+	compare("Milliseconds")
+	d.QEMU = append(d.QEMU, "-icount", "shift=0")
+	compare("Millions of instructions")
 }
 
 // BenchmarkBootFromUBoot goes by the host's clock, and has no peer.
