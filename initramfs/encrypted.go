@@ -81,6 +81,14 @@ func (m *machine) lockKey() error {
 	return nil
 }
 
+// lockUnusedKey is lockKey for a boot that may not have got as far as the TPM's driver.
+func (m *machine) lockUnusedKey() error {
+	if m.encrypted != nil {
+		m.awaitKeeper()
+	}
+	return m.lockKey()
+}
+
 // unlockData opens an encrypted data partition, if it can. It fails only for a trial.
 func (b *boot) unlockData(s *slot) error {
 	e := b.encrypted

@@ -31,10 +31,7 @@ func (m *machine) rescue() bool {
 		logf(levelError, "no rescue shell, since /data has been unlocked")
 		return false
 	}
-	if m.encrypted != nil {
-		m.awaitKeeper()
-	}
-	if err := m.lockKey(); err != nil {
+	if err := m.lockUnusedKey(); err != nil {
 		logf(levelError, "no rescue shell, since it could ask for the key of /data: %v", err)
 		return false
 	}

@@ -18,11 +18,8 @@ const recoveryLimit = 4 * time.Hour
 
 // runWithSticks runs the initramfs's own twinctl, and meanwhile loads the driver of whatever is plugged in.
 func (m *machine) runWithSticks(limit time.Duration, command string) error {
-	if m.encrypted != nil {
-		m.awaitKeeper()
-	}
 	// Anybody can plug a stick in, and the kernel's drivers have to trust it.
-	_ = m.lockKey()
+	_ = m.lockUnusedKey()
 	_ = m.modules.drivers()
 	_ = m.modules.load(modplan.StickFilesystems()...)
 	plan := &m.modules.plan

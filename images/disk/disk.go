@@ -229,7 +229,7 @@ func (o Options) admit(reader anybundle.Bundle, conf config.Config, kernelReleas
 		o.warn("the bundle's image is not ext4, squashfs or erofs, so this disk will not boot")
 		return nil
 	default:
-		if doubt := inspect.LoaderDoubt(conf.Board, root.Contents); doubt != "" {
+		if doubt := inspect.LoaderDoubt(conf.Board, root.Contents.Filesystem, ""); doubt != "" {
 			o.warn(doubt)
 		}
 		return conf.CheckImage(root.Contents, kernelRelease)

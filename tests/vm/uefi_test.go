@@ -161,6 +161,12 @@ func TestUEFIThroughGRUBOfDebian13(t *testing.T) {
 	installAndPowerOn(d, "1.1")
 	d.Ready()
 	d.Want("twinctl mark-good >/dev/null; "+whoseKernel, d.Kernel.Release+"\ntwinboot.entered=B")
+
+	// The build picks a compression that GRUB reads.
+	d.Release("1.2", rig.WithKernel("amd64"), rig.As("made-squashfs"))
+	installAndPowerOn(d, "1.2")
+	d.Ready()
+	d.Want("twinctl mark-good >/dev/null; "+whoseKernel, d.Kernel.Release+"\ntwinboot.entered=A")
 }
 
 func TestUEFISecureBootWithABootPartitionForEachSlot(t *testing.T) {

@@ -99,6 +99,7 @@ func examine(image *io.SectionReader, compatible string, device *config.Config) 
 		}
 		f.checkMounts(tree, cmp.Or(device, f.Config))
 		f.checkAccess(tree)
+		f.checkSquashfsSupport(tree, image, super)
 	}
 	if err != nil {
 		f.warn("cannot look inside the image, so only the device will check it: %v", err)

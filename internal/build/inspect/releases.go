@@ -39,7 +39,8 @@ func Root(image *io.SectionReader, compatible string, device *config.Config) (Fi
 		}
 		return f, nil
 	}
-	if doubt := LoaderDoubt(device.Board, f.Contents); doubt != "" {
+	super, _ := superblock.Read(image)
+	if doubt := LoaderDoubt(device.Board, super.Type, super.Compression); doubt != "" {
 		f.warn("%s", doubt)
 	}
 	return f, f.Contents.CheckBlocks(device.LeastBlock())

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/install/installer"
 	"github.com/twinboot/twinboot/internal/state/config"
 )
@@ -28,17 +27,21 @@ func Doubts(conf config.Config) (doubts []string) {
 	return doubts
 }
 
-// LoaderDoubt says why the bootloader may not find a kernel in an image, or returns "".
-func LoaderDoubt(board config.Board, image *manifest.Contents) string {
-	loader := board.MarkedLoader()
-	if image == nil || loader == "" || board.BootMember() != "" {
+// LoaderDoubt says why the bootloader may not find a kernel in a root, or returns "".
+// compression is a squashfs's, or empty if it is not known.
+func LoaderDoubt(board config.Board, filesystem, compression string) string {
+	name := board.MarkedLoader()
+	if name == "" || board.BootMember() != "" {
 		return ""
 	}
-	if config.LoaderOf(board).Reads(image.Filesystem) {
+	const doubt = `with kernel = "loader" the bootloader must read the image, and few builds of %s read %s: use %s, or a boot partition for each slot`
+	switch loader := config.LoaderOf(board); {
+	case loader.Reads(filesystem, compression):
 		return ""
+	case loader.Reads(filesystem, "gzip"):
+		return fmt.Sprintf(doubt, name, filesystem+" with "+compression, "gzip")
 	}
-	return fmt.Sprintf(`with kernel = "loader" the bootloader must read the image, `+
-		`and few builds of %s read %s: use ext4, or a boot partition for each slot`, loader, image.Filesystem)
+	return fmt.Sprintf(doubt, name, filesystem, "ext4")
 }
 
 // certificateFiles and certificateDirs are where Go looks for the authorities that a system trusts.

@@ -15,8 +15,8 @@ import (
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/build/rootfs"
 	"github.com/twinboot/twinboot/internal/format/program"
+	"github.com/twinboot/twinboot/internal/format/superblock"
 	"github.com/twinboot/twinboot/internal/state/config"
-	"github.com/twinboot/twinboot/internal/state/loader"
 )
 
 func (j *job) rootProgress(phase string, done, total int64) {
@@ -45,8 +45,12 @@ func (j *job) openRoot(name string, device *config.Config) (*rootfs.Root, error)
 		}
 	}
 	options := j.rootOptions()
-	// GRUB reads no squashfs with zstd.
-	options.AvoidsZstd = device != nil && device.MarkedLoader() == loader.GRUB && device.BootMember() == ""
+	if device != nil {
+		isRead := func(compression string) bool {
+			return inspect.LoaderDoubt(device.Board, superblock.Squashfs, compression) == ""
+		}
+		options.AvoidsZstd = !isRead("zstd") && isRead("gzip")
+	}
 	root, err := rootfs.Open(j.ctx, name, options)
 	if errors.Is(err, fs.ErrNotExist) && strings.Contains(name, ":") {
 		err = fmt.Errorf("%w: for a container image, give the output of `docker save`", err)

@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/twinboot/twinboot/internal/build/inspect"
 	"github.com/twinboot/twinboot/internal/format/ext4"
 	"github.com/twinboot/twinboot/internal/format/squashfs"
 	"github.com/twinboot/twinboot/internal/format/superblock"
@@ -65,11 +66,11 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 		}
 	}
 	gzip := r.options.Filesystem == squashfsGzip || r.options.AvoidsZstd
-	switch name, settings := r.Tree.kernelSettings(); {
+	switch name, isKnown := inspect.KernelWithout(r.Tree, "CONFIG_SQUASHFS_ZSTD"); {
 	case gzip:
-	case name == "" && previous == nil:
+	case !isKnown && previous == nil:
 		r.options.Warn("the root does not show whether the kernel has CONFIG_SQUASHFS_ZSTD: if it has not, use squashfs-gzip")
-	case name != "" && !strings.Contains(settings, "\nCONFIG_SQUASHFS_ZSTD=y"):
+	case name != "":
 		r.options.Warn(name + " has no CONFIG_SQUASHFS_ZSTD, so the root is packed with gzip")
 		gzip = true
 	}
@@ -77,16 +78,4 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 		Root: r.Tree.root, Content: r.Tree.spool, Gzip: gzip, Former: previous, Scratch: scratch,
 		Progress: func(done, total int64) { r.options.Progress("squashing", done, total) }, Warn: r.warnOfMoves,
 	}.Write(r.ctx, file)
-}
-
-// kernelSettings returns the path and the text of a kernel's configuration, if the root has one.
-func (t *Tree) kernelSettings() (name, settings string) {
-	names, _ := t.List("/boot")
-	for _, name := range names {
-		if strings.HasPrefix(name, "config-") {
-			content, _ := t.ReadFile("/boot/" + name)
-			return "/boot/" + name, string(content)
-		}
-	}
-	return "", ""
 }

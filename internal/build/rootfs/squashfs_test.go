@@ -176,3 +176,15 @@ func TestSquashfsRefusesByName(t *testing.T) {
 		}
 	}
 }
+
+func FuzzPreviousSquashfs(f *testing.F) {
+	files := map[string]string{"/large": strings.Repeat("large ", 50_000), "/small": "small", "/twin": "small", "/dir/other": string(testkit.Random(1, 500))}
+	before := squash(f, archiveOf(files), nil)
+	f.Add(uint32(16), []byte{2})
+	f.Add(uint32(100), []byte{1})
+	f.Fuzz(func(t *testing.T, at uint32, damage []byte) {
+		damaged := slices.Clone(before)
+		copy(damaged[int(at%uint32(len(damaged))):], damage)
+		wantFiles(t, squash(t, archiveOf(files), damaged), files)
+	})
+}

@@ -84,20 +84,32 @@ func (f *FS) List(name string) (names []string, err error) {
 // AnyFile reports whether match is true of some regular file that has from least to MaxRead bytes.
 func (f *FS) AnyFile(least int64, match func(content []byte) bool) (found bool, err error) {
 	defer Catch(&err)
-	seen := map[uint64]bool{f.Root: true}
-	for todo := []uint64{f.Root}; len(todo) > 0; todo = todo[1:] {
-		switch n := f.Node(todo[0]); {
-		case n.Kind == unix.S_IFREG && n.Size >= least && n.Size <= MaxRead && match(n.Content()):
+	for n := range f.Nodes {
+		if n.Kind == unix.S_IFREG && n.Size >= least && n.Size <= MaxRead && match(n.Content()) {
 			return true, nil
-		case n.Kind == unix.S_IFDIR:
-			for _, ref := range n.Entries() {
-				if !seen[ref] {
-					seen[ref], todo = true, append(todo, ref)
-				}
-			}
 		}
 	}
 	return false, nil
+}
+
+// Nodes yields each inode once, in the order of the names. It panics on a malformed image.
+func (f *FS) Nodes(yield func(Node) bool) {
+	seen := map[uint64]bool{f.Root: true}
+	for todo := []uint64{f.Root}; len(todo) > 0; todo = todo[1:] {
+		n := f.Node(todo[0])
+		if !yield(n) {
+			return
+		}
+		if n.Kind != unix.S_IFDIR {
+			continue
+		}
+		entries := n.Entries()
+		for _, name := range slices.Sorted(maps.Keys(entries)) {
+			if ref := entries[name]; !seen[ref] {
+				seen[ref], todo = true, append(todo, ref)
+			}
+		}
+	}
 }
 
 func (f *FS) follow(name string) (Node, bool) {

@@ -68,7 +68,7 @@ func (s squashfs) units() (all []*formerUnit) {
 			fragments[p.fragment][p.fragmentOffset] = p
 		}
 	}
-	s.visitAll()
+	s.tree().Nodes(func(fstree.Node) bool { return true })
 	for _, p := range large {
 		all = append(all, &formerUnit{unit: unit{blocks: p.blocks, sourceStart: p.start}, files: []placement{p}})
 	}
@@ -84,24 +84,6 @@ func (s squashfs) units() (all []*formerUnit) {
 		return cmp.Or(cmp.Compare(a.sourceStart, b.sourceStart), cmp.Compare(a.storedSize(), b.storedSize()), cmp.Compare(a.files[0].size, b.files[0].size))
 	})
 	return all
-}
-
-// visitAll reads each inode once, in the order of the names.
-func (s squashfs) visitAll() {
-	root := s.tree().Root
-	seen := map[uint64]bool{root: true}
-	for todo := []uint64{root}; len(todo) > 0; todo = todo[1:] {
-		n := s.node(todo[0])
-		if n.Entries == nil {
-			continue
-		}
-		entries := n.Entries()
-		for _, name := range slices.Sorted(maps.Keys(entries)) {
-			if ref := entries[name]; !seen[ref] {
-				seen[ref], todo = true, append(todo, ref)
-			}
-		}
-	}
 }
 
 func (d *data) recogniseAll(ctx context.Context, image squashfs) ([]*formerUnit, error) {

@@ -9,6 +9,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"math"
 	"slices"
 	"sync"
 
@@ -65,6 +66,13 @@ type squashfs struct {
 
 // Open panics on a malformed image, as the readers of fstree do.
 func Open(image fstree.Source) *fstree.FS { return open(image).tree() }
+
+// HasAttributes reports whether any file of the image has extended attributes.
+func HasAttributes(image io.ReaderAt) bool {
+	var table [8]byte
+	_, err := image.ReadAt(table[:], 56)
+	return err == nil && le.Uint64(table[:]) != math.MaxUint64
+}
 
 func (s squashfs) tree() *fstree.FS { return &fstree.FS{Root: le.Uint64(s.super[32:]), Node: s.node} }
 

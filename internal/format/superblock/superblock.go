@@ -25,6 +25,8 @@ type Info struct {
 	// Size is the file system's length in bytes.
 	Size      int64
 	BlockSize int64
+	// Compression is a squashfs's, by mksquashfs's name for it.
+	Compression string
 	// UUID is zero for squashfs.
 	UUID [16]byte
 	// Ext4 is nil for the others.
@@ -45,7 +47,8 @@ func Parse(start *[Size]byte) Info {
 	le, super := binary.LittleEndian, start[1024:]
 	switch {
 	case string(start[:4]) == "hsqs":
-		return Info{Type: Squashfs, Size: int64(le.Uint64(start[40:]) << 1 >> 1), BlockSize: int64(le.Uint32(start[12:]))}
+		compression := [8]string{1: "gzip", "lzma", "lzo", "xz", "lz4", "zstd"}[min(le.Uint16(start[20:]), 7)]
+		return Info{Type: Squashfs, Size: int64(le.Uint64(start[40:]) << 1 >> 1), BlockSize: int64(le.Uint32(start[12:])), Compression: compression}
 	case le.Uint32(super) == 0xe0f5e1e2 && super[12] <= 16:
 		return Info{Type: Erofs, Size: int64(le.Uint32(super[36:])) << super[12], BlockSize: 1 << super[12], UUID: [16]byte(super[48:])}
 	}

@@ -25,8 +25,8 @@ func (grub) Marks(p Places) Marks      { return letters{p, inBlocks{}} }
 func (grub) RebootArgument() string    { return "" }
 func (grub) Modules() []string         { return []string{"efivarfs"} }
 
-func (grub) Reads(filesystem string) bool {
-	return filesystem == superblock.Ext4 || filesystem == superblock.Squashfs
+func (grub) Reads(filesystem, compression string) bool {
+	return filesystem == superblock.Ext4 || filesystem == superblock.Squashfs && compression != "zstd" && compression != "lz4"
 }
 
 // StartedFrom asks the stub, because the command line of a slot's kernel image is signed, and so cannot name the slot.

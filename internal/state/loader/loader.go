@@ -15,7 +15,8 @@ type Loader interface {
 	// IsEFIProgram reports whether UEFI starts the loader.
 	IsEFIProgram() bool
 	// Reads reports whether the loader's usual builds can take a kernel from a root of this file system.
-	Reads(filesystem string) bool
+	// compression is a squashfs's, or empty if it is not known.
+	Reads(filesystem, compression string) bool
 	// BootFiles returns the loader's scripts and settings for a boot partition.
 	BootFiles(Plan) ([]File, error)
 

@@ -19,7 +19,7 @@ type tryboot struct{}
 
 func (tryboot) Name() string              { return Tryboot }
 func (tryboot) IsEFIProgram() bool        { return false }
-func (tryboot) Reads(string) bool         { return false }
+func (tryboot) Reads(_, _ string) bool    { return false }
 func (tryboot) WritesBootPartition() bool { return true }
 func (tryboot) RebootArgument() string    { return "0 tryboot" }
 func (tryboot) Modules() []string         { return nil }

@@ -11,7 +11,7 @@ type uBoot struct{}
 
 func (uBoot) Name() string                     { return "u-boot" }
 func (uBoot) IsEFIProgram() bool               { return false }
-func (uBoot) Reads(filesystem string) bool     { return filesystem == superblock.Ext4 }
+func (uBoot) Reads(filesystem, _ string) bool  { return filesystem == superblock.Ext4 }
 func (uBoot) WritesBootPartition() bool        { return false }
 func (uBoot) Marks(p Places) Marks             { return letters{p, inSectors{}} }
 func (uBoot) RebootArgument() string           { return "" }
