@@ -145,6 +145,9 @@ func collect(o Options) (tree, error) {
 	if err := t.addProgram(o, "init", "/init"); err != nil {
 		return nil, err
 	}
+	if err := checkInitReads(o.Programs, baked[path.Base(config.Path)]); err != nil {
+		return nil, err
+	}
 	if err := t.addTwinctl(conf, o); err != nil {
 		return nil, err
 	}

@@ -67,6 +67,15 @@ for bundle in 2.twb 1-to-2.twb; do "$2" --config device.toml --disk out/1.img in
 	}
 }
 
+func TestAReleasedInitThatWouldNotBootIsRefused(t *testing.T) {
+	const script = `cd "$0"; PATH=$1:$PATH
+twinboot keygen --out release
+printf 'compatible = "acme"\nkeys = ["release.pub"]\n' >twinboot.toml
+TWINBOOT_PROGRAMS=$2 twinboot initramfs --config twinboot.toml --arch arm64 --out initramfs 2>&1 | grep 'init is from an earlier twinboot'
+test ! -e initramfs`
+	testkit.Run(t, "sh", "-ec", script, t.TempDir(), rig.Bin(), filepath.Join(rig.Released(t, "46e23b3"), "bin"))
+}
+
 // Its anchors lie where an earlier twinctl does not look.
 func TestReleasedTwinctlDownloadsASquashfs(t *testing.T) {
 	const script = `cd "$0"; PATH=$1:$PATH
