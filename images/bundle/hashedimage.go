@@ -37,12 +37,14 @@ func hashImage(ctx context.Context, content *io.SectionReader) (*hashedImage, er
 		}
 		return nil
 	})
+	if err == nil {
+		image.hash, err = tree.Root()
+	}
 	if err != nil {
 		image.free()
 		return nil, err
 	}
-	image.hash, err = tree.Root()
-	return image, err
+	return image, nil
 }
 
 // free ends the life of leaves. The image may be nil.

@@ -158,8 +158,16 @@ func (o WriteOptions) pack(ctx context.Context, spool io.Writer, source Source, 
 	if err != nil {
 		return nil, err
 	}
-	model := packer{image: image, quick: o.Quick, window: payload.Window}
 	var base, previous *hashedImage
+	mayBeInUse := false
+	defer func() {
+		if !mayBeInUse {
+			image.free()
+			base.free()
+			previous.free()
+		}
+	}()
+	model := packer{image: image, quick: o.Quick, window: payload.Window}
 	if source.Base != nil {
 		if base, err = hashImage(ctx, source.Base); err != nil {
 			return nil, err
@@ -189,15 +197,10 @@ func (o WriteOptions) pack(ctx context.Context, spool io.Writer, source Source, 
 	cut.noRepeats, cut.patches = payload.To.IsStream(), o.Patches && base != nil
 	model.patches = cut.patches
 	index, err := packSegments(ctx, spool, cut, model, payload, o.Progress)
-	if err != nil {
-		// Packers may still be at work, so their leaves must stay.
-		return nil, err
-	}
+	// A failure does not wait for the other packers.
+	mayBeInUse = err != nil
 	payload.Hash, payload.IndexHash = listedHash(payload, s, image.hash), s.blind(payload.IndexHash)
-	image.free()
-	base.free()
-	previous.free()
-	return index, nil
+	return index, err
 }
 
 // body reads each payload's index and data, as they are stored.

@@ -86,7 +86,7 @@ func (j *job) rootImage(root *rootfs.Root, release manifest.Manifest, previous s
 }
 
 func (j *job) unpackPrevious(path string, release manifest.Manifest) (*io.SectionReader, error) {
-	// The previous bundle needs no trust: it only says where files go.
+	// The previous bundle needs no trust: it says where files go, and a squashfs's blocks are kept only if they unpack to the new files.
 	old, err := openFullBundle(path, nil, j.Identity)
 	if err != nil {
 		return nil, err

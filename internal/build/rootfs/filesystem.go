@@ -59,8 +59,9 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 	if err != nil {
 		return 0, err
 	}
+	var before superblock.Info
 	if previous != nil {
-		if super, _ := superblock.Read(previous); super.Type != superblock.Squashfs {
+		if before, _ = superblock.Read(previous); before.Type != superblock.Squashfs {
 			r.warnOfMoves(errors.New("it is no squashfs"))
 			previous = nil
 		}
@@ -68,7 +69,7 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 	gzip := r.options.Filesystem == squashfsGzip || r.options.AvoidsZstd
 	switch name, isKnown := inspect.KernelWithout(r.Tree, "CONFIG_SQUASHFS_ZSTD"); {
 	case gzip:
-	case !isKnown && previous == nil:
+	case !isKnown && before.Compression != "zstd":
 		r.options.Warn("the root does not show whether the kernel has CONFIG_SQUASHFS_ZSTD: if it has not, use squashfs-gzip")
 	case name != "":
 		r.options.Warn(name + " has no CONFIG_SQUASHFS_ZSTD, so the root is packed with gzip")

@@ -3,7 +3,9 @@ package rootfs
 import (
 	"archive/tar"
 	"bytes"
+	"encoding/binary"
 	"fmt"
+	"hash/adler32"
 	"io"
 	"maps"
 	"math/rand/v2"
@@ -152,6 +154,43 @@ func TestSquashfsAfterOneFromMksquashfs(t *testing.T) {
 	for _, flag := range []string{"-no-tailends", "-tailends", "-no-fragments", "-no-duplicates", "-noD"} {
 		testkit.Run(t, "sh", "-c", `mksquashfs - "$0/image" -noappend -tar -comp zstd $1 <"$2"`, dir, flag, source)
 		wantOthersRead(t, squash(t, archiveOf(files), testkit.ReadFile(t, dir+"/image")), files)
+	}
+}
+
+// Each of these blocks unpacks to the right bytes, for a lenient reader.
+func TestSquashfsKeepsNoBlockThatLinuxRefuses(t *testing.T) {
+	const firstBlock = 96
+	build := func(filesystem string, files map[string]string, previous []byte) []byte {
+		image, err := imageOf(t, archiveOf(files), previous, Options{Filesystem: filesystem})
+		testkit.Check(t, err)
+		return image
+	}
+	large := map[string]string{"/large": strings.Repeat("0123456789abcdef", 8192)}
+	damaged := build("squashfs-gzip", large, nil)
+	checksum := binary.BigEndian.AppendUint32(nil, adler32.Checksum([]byte(large["/large"])))
+	damaged[firstBlock+bytes.Index(damaged[firstBlock:], checksum)] ^= 1
+	wantOthersRead(t, build("squashfs-gzip", large, damaged), large)
+
+	small := map[string]string{"/small": strings.Repeat("small ", 100)}
+	damaged = build("squashfs", small, nil)
+	const windowOf256KiB = 8 << 3
+	damaged[firstBlock+5] = windowOf256KiB
+	if !bytes.Equal(build("squashfs", small, damaged), build("squashfs", small, nil)) {
+		t.Error("a frame with too large a window was kept")
+	}
+}
+
+func TestSquashfsWarnsWhenItChangesToZstd(t *testing.T) {
+	source := archive("a=1")
+	for filesystem, want := range map[string]bool{"squashfs": false, "squashfs-gzip": true} {
+		previous, err := imageOf(t, source, nil, Options{Filesystem: filesystem})
+		testkit.Check(t, err)
+		var warnings string
+		_, err = imageOf(t, source, previous, Options{Filesystem: "squashfs", Warn: func(text string) { warnings += text }})
+		testkit.Check(t, err)
+		if strings.Contains(warnings, "CONFIG_SQUASHFS_ZSTD") != want {
+			t.Errorf("after %s: %q", filesystem, warnings)
+		}
 	}
 }
 

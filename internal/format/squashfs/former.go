@@ -89,13 +89,13 @@ func (s squashfs) units() (all []*formerUnit) {
 func (d *data) recogniseAll(ctx context.Context, image squashfs) ([]*formerUnit, error) {
 	units := image.units()
 	return units, eachAtOnce(ctx, len(units), func(i int) error {
-		d.recognise(image, units[i])
-		return nil
+		d.recognise(ctx, image, units[i])
+		return context.Cause(ctx)
 	})
 }
 
 // recognise unpacks a unit, and looks its files up among the new ones.
-func (d *data) recognise(former squashfs, u *formerUnit) {
+func (d *data) recognise(ctx context.Context, former squashfs, u *formerUnit) {
 	u.isFilled = true
 	if u.isFragment {
 		block, end := former.dataBlock(u.sourceStart, u.blocks[0]), int64(0)
@@ -108,6 +108,9 @@ func (d *data) recognise(former squashfs, u *formerUnit) {
 	}
 	sum, at, left := sha256.New(), u.sourceStart, u.files[0].size
 	for _, stored := range u.blocks {
+		if ctx.Err() != nil {
+			return
+		}
 		block := former.dataBlock(at, stored)
 		if stored == 0 {
 			block = make([]byte, min(left, blockSize))

@@ -4,8 +4,6 @@
 package squashfs
 
 import (
-	"bytes"
-	"compress/zlib"
 	"encoding/binary"
 	"errors"
 	"io"
@@ -13,10 +11,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/anchore/go-lzo"
-	"github.com/klauspost/compress/zstd"
-	"github.com/pierrec/lz4/v4"
-	"github.com/therootcompany/xz"
 	"golang.org/x/sys/unix"
 
 	"github.com/twinboot/twinboot/internal/format/fstree"
@@ -49,11 +43,6 @@ const (
 
 var le = binary.LittleEndian
 
-var zstdDecoder = sync.OnceValue(func() *zstd.Decoder {
-	decoder, _ := zstd.NewReader(nil, zstd.WithDecoderMaxMemory(fstree.MaxRead))
-	return decoder
-})
-
 // ErrLegacyLZMA is for a squashfs that no kernel mounts.
 var ErrLegacyLZMA = errors.New("it is a squashfs with the legacy lzma compression, which Linux cannot mount: make it with `-comp xz` or `-comp zstd`")
 
@@ -83,34 +72,6 @@ func open(image fstree.Source) squashfs {
 		panic(ErrLegacyLZMA)
 	}
 	return s
-}
-
-func (s squashfs) decompress(packed []byte, limit int64) []byte {
-	var reader io.Reader
-	var err error
-	switch method := fstree.U16(s.super, 20); method {
-	case withZlib:
-		reader, err = zlib.NewReader(bytes.NewReader(packed))
-	case withXZ:
-		reader, err = xz.NewReader(bytes.NewReader(packed), 0)
-	case withZstd:
-		plain, err := zstdDecoder().DecodeAll(packed, nil)
-		fstree.Check(err)
-		return plain[:min(int64(len(plain)), limit)]
-	default:
-		fstree.Require(method == withLZO || method == withLZ4, "its compression method is unknown")
-		decode, plain := lz4.UncompressBlock, fstree.Allocate(limit)
-		if method == withLZO {
-			decode = lzo.Decompress
-		}
-		n, err := decode(packed, plain)
-		fstree.Check(err)
-		return plain[:n]
-	}
-	fstree.Check(err)
-	plain, err := io.ReadAll(io.LimitReader(reader, limit))
-	fstree.Check(err)
-	return plain
 }
 
 // metadata returns a function that reads on through a table of compressed blocks.

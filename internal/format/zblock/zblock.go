@@ -17,8 +17,10 @@ const (
 	// MaxContent is the most that one block decodes to.
 	MaxContent = 128 << 10
 
-	typeCompressed = 2
-	windowLog      = 23
+	typeRepeatedByte = 1
+	typeCompressed   = 2
+	checksumSize     = 4
+	windowLog        = 23
 )
 
 // StartFrame appends a frame header with a window of 8 MiB, and no content size or checksum.
@@ -35,6 +37,25 @@ func AppendRawHeader(frame []byte, size int) []byte { return appendHeader(frame,
 func appendHeader(frame []byte, blockType, size int) []byte {
 	header := size<<3 | blockType<<1
 	return append(frame, byte(header), byte(header>>8), byte(header>>16))
+}
+
+// IsOneFrame reports whether data is a single frame, with a window of at most that size.
+func IsOneFrame(data []byte, window int64) bool {
+	var frame zstd.Header
+	if frame.Decode(data) != nil || frame.Skippable || max(frame.WindowSize, frame.FrameContentSize) > uint64(window) {
+		return false
+	}
+	for at := frame.HeaderSize; at+HeaderSize <= len(data); {
+		header := int(littleEndian(data[at : at+HeaderSize]))
+		size, isLast := header>>3, header&1 == 1
+		if header>>1&3 == typeRepeatedByte {
+			size = 1
+		}
+		if at += HeaderSize + size; isLast {
+			return at == len(data) && !frame.HasCheckSum || at+checksumSize == len(data) && frame.HasCheckSum
+		}
+	}
+	return false
 }
 
 // Decoder decodes whole frames, for several goroutines at once.
