@@ -91,6 +91,8 @@ func compareCompressed(b *testing.B, corpus string, limits map[string]limit) {
 	c.v2 = testkit.WriteFile(b, c.path("ours.raw"), c.imageIn("4"))
 	_, fresh := changes(c.imageIn("3"), testkit.ReadFile(b, c.v2))
 	c.alone("Our squashfs: written, x the new blocks", c.update("Our squashfs", "3", "4", casync).writtenMiB/fresh)
+	c.run(rig.Bin("twinboot"), "delta", "--patches", "--key", "release.key", "--from", "3.twb", "--to", "4.twb", "--out", "3-to-4.twb")
+	c.alone("Our squashfs: static delta, MB", c.size("3-to-4.twb")/1e6)
 
 	c.makeDiskOn(c.throttled, "3", 512*mib)
 	c.run("truncate", "-s", "512M", "rauc.img")

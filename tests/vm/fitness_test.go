@@ -259,8 +259,6 @@ func TestDebianAsASquashfsPassesItsTest(t *testing.T) {
 	runsIn(t, tierLong)
 	t.Parallel()
 	p, root := project{rig.NewBlank(t, rig.AMD64, hurried(rig.Setup{Flavour: "cloud-amd64"})), t}, ordinaryDebian(t, "trixie", "sysvinit")
-	// That folder has an ACL.
-	root = changedRoot(t, root, rootChanges{remove: []string{"/var/log/journal", "/var/log/journal/"}})
 	testkit.WriteFile(t, p.Path("twinboot.toml"), fmt.Sprintf("compatible = \"demo\"\nkeys = [\"release.pub\"]\ntries = 1\nverity = true\n"+
 		"health.settle = \"6s\"\nhealth.checks = [\"/usr/bin/pidof sshd\"]\nhealth.timeout = \"2m\"\n[build]\nfilesystem = \"squashfs\"\ncmdline = %q\n", "quiet "+p.Cmdline))
 	p.Twinboot("build", "--version", "1.0", root)

@@ -23,7 +23,7 @@ import (
 var rootHelp = help{
 	"floor":      "oldest `VERSION` that a device accepts once it has confirmed this one",
 	"partition":  "`NAME` or number of the root's partition, in a whole disk",
-	"filesystem": "`TYPE` that a folder or an archive becomes: ext4 (the default), squashfs or squashfs-gzip",
+	"filesystem": "`TYPE` that a folder or an archive becomes: ext4 (the default), squashfs, squashfs-gzip or squashfs-zstd",
 	"all-root":   "give every file of a folder or an archive to root",
 	"identity":   "`FILE` of age keys, if the previous release is encrypted",
 	"quick":      "compress less, in a fraction of the time, for development builds",

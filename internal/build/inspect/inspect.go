@@ -31,6 +31,8 @@ type Findings struct {
 	// Stranded is the warning, if any, that nothing would confirm the image. Only Root sets it, and HasTwinctl.
 	Stranded   string
 	HasTwinctl bool
+	// Unmountable has the warning for each kernel release that cannot mount the image, as far as the image tells.
+	Unmountable map[string]string
 	// Warnings are faults that a device would survive by rolling back.
 	Warnings []string
 }

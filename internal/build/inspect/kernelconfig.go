@@ -36,6 +36,7 @@ func (f *Findings) checkSquashfsSupport(root config.Files, image io.ReaderAt, su
 	option := "CONFIG_SQUASHFS_" + strings.ToUpper(strings.Replace(super.Compression, "gzip", "zlib", 1))
 	if path, _ := KernelWithout(root, option); path != "" {
 		f.warn("%s has no %s, so that kernel cannot mount this root: build it with that, or compress the root another way", path, option)
+		f.Unmountable = map[string]string{strings.TrimPrefix(path, "/boot/config-"): f.Warnings[len(f.Warnings)-1]}
 	}
 	if path, _ := KernelWithout(root, "CONFIG_SQUASHFS_XATTR"); path != "" && squashfs.HasAttributes(image) {
 		f.warn("%s has no CONFIG_SQUASHFS_XATTR, so under that kernel the root's files lose their capabilities and labels: build it with that", path)

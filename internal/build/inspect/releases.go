@@ -40,6 +40,9 @@ func Root(image *io.SectionReader, compatible string, device *config.Config) (Fi
 		return f, nil
 	}
 	super, _ := superblock.Read(image)
+	if len(device.Filesystems) > 0 && !slices.Contains(device.Filesystems, super.Type) {
+		f.warn("the image is %s, and filesystems has only %s, so devices will refuse it", super.Type, strings.Join(device.Filesystems, ", "))
+	}
 	if doubt := LoaderDoubt(device.Board, super.Type, super.Compression); doubt != "" {
 		f.warn("%s", doubt)
 	}
@@ -81,8 +84,15 @@ func boardChanges(was, is *config.Board) (warnings []string) {
 		warnings = append(warnings, "data.escrow has changed, and a device follows the initramfs that it has last booted: keep the earlier keys")
 	}
 	was.Data.Escrow, was.Data.Helper = is.Data.Escrow, is.Data.Helper
-	if !reflect.DeepEqual(was, is) {
-		warnings = append(warnings, "the board settings have changed, "+
+	var changed []string
+	for field, value := range reflect.ValueOf(*was).Fields() {
+		if !reflect.DeepEqual(value.Interface(), reflect.ValueOf(*is).FieldByIndex(field.Index).Interface()) {
+			key, _, _ := strings.Cut(field.Tag.Get("toml"), ",")
+			changed = append(changed, key)
+		}
+	}
+	if changed != nil {
+		warnings = append(warnings, "the board settings have changed ("+strings.Join(changed, ", ")+"), "+
 			"and devices keep those that their disk was built with: they may refuse this release, or roll it back")
 	}
 	return warnings

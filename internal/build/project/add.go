@@ -63,6 +63,10 @@ func (p *Project) Outfit(tree *rootfs.Tree, twinctl, initramfs string) error {
 	o.guardFirstBoot()
 	o.fitMountTable()
 	o.removeContainerFiles()
+	// Every Debian with systemd has this one. Any other ACL is refused.
+	if tree.IsSquashfs() && tree.RemoveACLs("/var/log/journal") {
+		p.Say("removed the ACL of /var/log/journal, which a squashfs cannot hold, and systemd sets again at each boot")
+	}
 	if p.Config.Kernel != config.KernelShared && p.Config.BootMember() == "" {
 		content, err := os.ReadFile(p.Kernel)
 		o.err = cmp.Or(o.err, err)

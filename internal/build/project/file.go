@@ -112,6 +112,8 @@ func explainUnknown(message string) error {
 	switch key := strings.Join(parts[1:], "."); {
 	case isInBuild && strings.EqualFold(key, "channel"):
 		return fmt.Errorf("%s: the channel that a build goes to is publish_channel, and that of the devices is in [channel]", place)
+	case isInBuild && strings.EqualFold(key, "filesystems"):
+		return fmt.Errorf("%s: what the root becomes is filesystem, and what devices can mount is filesystems, outside [build]", place)
 	case isInBuild && isKeyOf(new(config.Config), key) && top == "":
 		return fmt.Errorf("%s: %s is a setting of the device, and not of [build]: move it above the first [table]", place, key)
 	case isInBuild && isKeyOf(new(config.Config), key):

@@ -15,6 +15,7 @@ import (
 	"github.com/twinboot/twinboot/internal/build/board"
 	"github.com/twinboot/twinboot/internal/build/inspect"
 	"github.com/twinboot/twinboot/internal/build/release/option"
+	"github.com/twinboot/twinboot/internal/build/rootfs"
 	"github.com/twinboot/twinboot/internal/format/keys"
 	"github.com/twinboot/twinboot/internal/format/program"
 	"github.com/twinboot/twinboot/internal/state/combos"
@@ -132,6 +133,8 @@ func (p *Project) check() (key string, _ error) {
 		return "build.signer", errors.New("signer and signer_key go together: name the program, and its public key's file")
 	case !slices.Contains([]string{"", "gzip", "zstd", "none"}, p.Compression):
 		return "build.compress", fmt.Errorf("compress cannot be %q: use gzip, zstd or none", p.Compression)
+	case rootfs.CheckFilesystem(p.Filesystem) != nil:
+		return "build.filesystem", fmt.Errorf("filesystem %w", rootfs.CheckFilesystem(p.Filesystem))
 	case p.OldestDisk != "" && version.Check(p.OldestDisk) != nil:
 		return "build.oldest_disk", version.Check(p.OldestDisk)
 	case !slices.Contains([]string{ByAgent, AtBoot, ByApplication}, p.Confirm):

@@ -79,6 +79,8 @@ confirm = "agent"
 # The largest root that a device can ever take. /data grows to fill the card.
 slot_size = "1G"
 data_size = "256M"
+# A compressed root takes about a third of the flash, and its updates are larger downloads.
+# filesystem = "squashfs"
 # With storage = "ubi", as mtdinfo shows them.
 # erase_size = "128K"
 # page_size = 2048

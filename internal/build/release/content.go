@@ -215,6 +215,9 @@ func (b *builder) inspectContent() error {
 	if err != nil {
 		return err
 	}
+	if reason := findings.Unmountable[filepath.Base(b.ModulesDir)]; reason != "" {
+		return errors.New(reason)
+	}
 	// No start-up file shows that an application runs twinctl, so the project's word is taken for it.
 	isVouchedFor := findings.HasTwinctl && (b.Confirm == project.ByApplication || b.OwnStart)
 	if findings.Stranded != "" && !isVouchedFor {

@@ -44,6 +44,9 @@ func (j *job) openRoot(name string, device *config.Config) (*rootfs.Root, error)
 			return nil, option.Misusef("%w", err)
 		}
 	}
+	if err := rootfs.CheckFilesystem(j.Filesystem); err != nil {
+		return nil, option.Misusef("%s %w", option.Name("filesystem"), err)
+	}
 	options := j.rootOptions()
 	if device != nil {
 		isRead := func(compression string) bool {

@@ -40,20 +40,22 @@ func (b *builder) slotSizes() []manifest.SlotSize {
 
 // checkFit refuses an image that some devices have no room for.
 func (b *builder) checkFit(limits []manifest.SlotSize, name string, size int64) error {
-	what, setting := "the root", "slot_size"
+	what, setting, remedy := "the root", "slot_size", "make it smaller"
 	if name != manifest.RootName {
 		what, setting = "the image of "+name, "slots."+name+".size"
+	} else if b.root.Tree != nil && !b.root.Tree.IsSquashfs() {
+		remedy += `, as with filesystem = "squashfs"`
 	}
 	for _, slot := range limits {
 		switch {
 		case slot.Name != name || size <= slot.Size:
 		case slot.Version == b.Version:
-			return fmt.Errorf("%s has %s, and a slot holds %s: make it smaller, or if no device has shipped, raise %s in %s",
-				what, text.Size(size), text.Size(slot.Size), setting, b.ConfigFile)
+			return fmt.Errorf("%s has %s, and a slot holds %s: %s, or if no device has shipped, raise %s in %s",
+				what, text.Size(size), text.Size(slot.Size), remedy, setting, b.ConfigFile)
 		default:
 			return option.Errorf("%s has %s, and on the disks of %s a slot holds %s, so those devices would refuse it: "+
-				"make it smaller, or if none of them is in use, set %s to a later version",
-				what, text.Size(size), slot.Version, text.Size(slot.Size), option.Name("oldest-disk"))
+				"%s, or if none of them is in use, set %s to a later version",
+				what, text.Size(size), slot.Version, text.Size(slot.Size), remedy, option.Name("oldest-disk"))
 		}
 	}
 	return nil

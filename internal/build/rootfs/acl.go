@@ -39,6 +39,18 @@ func (t *Tree) resolveACLs() error {
 	return nil
 }
 
+// RemoveACLs reports whether the file had any.
+func (t *Tree) RemoveACLs(name string) bool {
+	f := t.lstat(name)
+	if f == nil {
+		return false
+	}
+	count := len(f.Attributes)
+	delete(f.Attributes, ext4.AccessACL)
+	delete(f.Attributes, ext4.DefaultACL)
+	return len(f.Attributes) < count
+}
+
 // parseACL turns text like "user::rw-,user:joe:r--" into the attribute's value.
 func parseACL(text string, ids map[string]string) ([]byte, error) {
 	type entry struct {

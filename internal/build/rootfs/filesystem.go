@@ -5,23 +5,38 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/twinboot/twinboot/internal/build/inspect"
 	"github.com/twinboot/twinboot/internal/format/ext4"
+	"github.com/twinboot/twinboot/internal/format/fsread"
 	"github.com/twinboot/twinboot/internal/format/squashfs"
 	"github.com/twinboot/twinboot/internal/format/superblock"
 )
 
-const squashfsGzip = superblock.Squashfs + "-gzip"
+// Filesystems lists what a tree can become. A name after the dash fixes the compression.
+func Filesystems() []string {
+	return []string{superblock.Ext4, superblock.Squashfs, superblock.Squashfs + "-gzip", superblock.Squashfs + "-zstd"}
+}
 
-// Filesystems lists what a tree can become.
-func Filesystems() []string { return []string{superblock.Ext4, superblock.Squashfs, squashfsGzip} }
+// CheckFilesystem takes one of Filesystems in any letter case, or nothing.
+func CheckFilesystem(name string) error {
+	if name == "" || slices.Contains(Filesystems(), normalFilesystem(name)) {
+		return nil
+	}
+	return fmt.Errorf("cannot be %q: use %s, or give a ready image as the root", name, strings.Join(Filesystems(), ", "))
+}
+
+func normalFilesystem(name string) string { return strings.ToLower(strings.TrimSpace(name)) }
 
 func (r *Root) isReadyAs(filesystem string) bool {
 	super, _ := superblock.Read(r.Ready)
-	return super.Type == strings.TrimSuffix(filesystem, "-gzip")
+	return filesystem == super.Type || filesystem == super.Type+"-"+super.Compression
 }
+
+// IsSquashfs reports whether the tree will become one.
+func (t *Tree) IsSquashfs() bool { return strings.HasPrefix(t.options.Filesystem, superblock.Squashfs) }
 
 // Image returns the ready image, or makes one of the tree. That keeps the blocks of previous, unless it is nil.
 func (r *Root) Image(previous *io.SectionReader) (*io.SectionReader, error) {
@@ -33,7 +48,7 @@ func (r *Root) Image(previous *io.SectionReader) (*io.SectionReader, error) {
 		return nil, err
 	}
 	write := r.writeExt4
-	if strings.HasPrefix(r.options.Filesystem, superblock.Squashfs) {
+	if r.Tree.IsSquashfs() {
 		write = r.writeSquashfs
 	}
 	size, err := write(file, previous)
@@ -41,7 +56,7 @@ func (r *Root) Image(previous *io.SectionReader) (*io.SectionReader, error) {
 }
 
 func (r *Root) warnOfMoves(cause error) {
-	r.options.Warn(fmt.Sprintf("no file can stay where the previous release has it: %v", cause))
+	r.options.Warn(fmt.Sprintf("no file can stay where the previous release has it, so this update downloads and writes nearly all: %v", cause))
 }
 
 func (r *Root) writeExt4(file *os.File, previous *io.SectionReader) (_ int64, err error) {
@@ -59,24 +74,46 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 	if err != nil {
 		return 0, err
 	}
-	var before superblock.Info
+	gzip := r.needsGzip(previous)
 	if previous != nil {
-		if before, _ = superblock.Read(previous); before.Type != superblock.Squashfs {
+		if before, _ := superblock.Read(previous); before.Type != superblock.Squashfs {
 			r.warnOfMoves(errors.New("it is no squashfs"))
 			previous = nil
 		}
-	}
-	gzip := r.options.Filesystem == squashfsGzip || r.options.AvoidsZstd
-	switch name, isKnown := inspect.KernelWithout(r.Tree, "CONFIG_SQUASHFS_ZSTD"); {
-	case gzip:
-	case !isKnown && before.Compression != "zstd":
-		r.options.Warn("the root does not show whether the kernel has CONFIG_SQUASHFS_ZSTD: if it has not, use squashfs-gzip")
-	case name != "":
-		r.options.Warn(name + " has no CONFIG_SQUASHFS_ZSTD, so the root is packed with gzip")
-		gzip = true
 	}
 	return squashfs.Image{
 		Root: r.Tree.root, Content: r.Tree.spool, Gzip: gzip, Former: previous, Scratch: scratch,
 		Progress: func(done, total int64) { r.options.Progress("squashing", done, total) }, Warn: r.warnOfMoves,
 	}.Write(r.ctx, file)
+}
+
+// needsGzip goes by the previous release too, since devices may keep the kernel that they were shipped with.
+func (r *Root) needsGzip(previous *io.SectionReader) bool {
+	const option = "CONFIG_SQUASHFS_ZSTD"
+	if _, compression, isFixed := strings.Cut(r.options.Filesystem, "-"); isFixed || r.options.AvoidsZstd {
+		return compression != "zstd"
+	}
+	lacking, isKnown := inspect.KernelWithout(r.Tree, option)
+	if lacking != "" {
+		r.options.Warn(lacking + " has no " + option + ", so the root is packed with gzip")
+		return true
+	}
+	if previous != nil {
+		before, _ := superblock.Read(previous)
+		if files, err := fsread.Recognise(previous); err == nil {
+			lacking, _ = inspect.KernelWithout(files, option)
+		}
+		switch {
+		case before.Compression == "zstd":
+			return false
+		case before.Compression == "gzip" || lacking != "":
+			r.options.Warn("the root is packed with gzip, since by the previous release the devices' kernel may have no " + option +
+				": if it has, use squashfs-zstd once")
+			return true
+		}
+	}
+	if !isKnown {
+		r.options.Warn("the root does not show whether the kernel has " + option + ": use squashfs-zstd if it has, and else squashfs-gzip")
+	}
+	return false
 }

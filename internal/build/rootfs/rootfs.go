@@ -9,8 +9,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
-	"strings"
 
 	"github.com/twinboot/twinboot/images/manifest"
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
@@ -59,10 +57,10 @@ func Open(ctx context.Context, name string, options Options) (*Root, error) {
 	if options.Warn == nil {
 		options.Warn = func(string) {}
 	}
-	options.Filesystem = strings.ToLower(strings.TrimSpace(options.Filesystem))
-	if options.Filesystem != "" && !slices.Contains(Filesystems(), options.Filesystem) {
-		return nil, fmt.Errorf("--filesystem cannot be %q: use %s", options.Filesystem, strings.Join(Filesystems(), ", "))
+	if err := CheckFilesystem(options.Filesystem); err != nil {
+		return nil, fmt.Errorf("--filesystem %w", err)
 	}
+	options.Filesystem = normalFilesystem(options.Filesystem)
 	r := &Root{options: options, ctx: ctx}
 	err := r.open(name)
 	switch {

@@ -19,6 +19,7 @@ import (
 	"github.com/diskfs/go-diskfs/backend/file"
 	diskfs "github.com/diskfs/go-diskfs/filesystem/squashfs"
 
+	"github.com/twinboot/twinboot/internal/format/superblock"
 	"github.com/twinboot/twinboot/internal/testing/testkit"
 )
 
@@ -142,7 +143,9 @@ func TestSquashfsForAKernelWithoutZstd(t *testing.T) {
 	// Neither its blocks, nor an ext4's, nor those of a damaged image, may reach one with zstd.
 	delete(files, "/boot/config-5.4")
 	for _, previous := range [][]byte{image, sound(t, archiveOf(files), nil), squash(t, archiveOf(files), nil)[:200]} {
-		wantOthersRead(t, squash(t, archiveOf(files), previous), files)
+		image, err := imageOf(t, archiveOf(files), previous, Options{Filesystem: "squashfs-zstd"})
+		testkit.Check(t, err)
+		wantOthersRead(t, image, files)
 	}
 }
 
@@ -180,16 +183,26 @@ func TestSquashfsKeepsNoBlockThatLinuxRefuses(t *testing.T) {
 	}
 }
 
-func TestSquashfsWarnsWhenItChangesToZstd(t *testing.T) {
-	source := archive("a=1")
-	for filesystem, want := range map[string]bool{"squashfs": false, "squashfs-gzip": true} {
-		previous, err := imageOf(t, source, nil, Options{Filesystem: filesystem})
+func TestSquashfsCompressionSuitsTheShippedKernel(t *testing.T) {
+	unknown, without, with := archive("a=1"), archive("a=1", "boot/config-1=CONFIG_SQUASHFS=y"), archive("a=1", "boot/config-1=CONFIG_SQUASHFS_ZSTD=y")
+	for i, c := range []struct {
+		before, source            []byte
+		was, asked, want, warning string
+	}{
+		{unknown, unknown, "squashfs", "squashfs", "zstd", ""},
+		{unknown, unknown, "ext4", "squashfs", "zstd", "does not show whether"},
+		{without, with, "squashfs", "squashfs", "gzip", "use squashfs-zstd once"},
+		{without, with, "ext4", "squashfs", "gzip", "use squashfs-zstd once"},
+		{with, without, "squashfs", "squashfs", "gzip", "/boot/config-1 has no"},
+		{without, with, "squashfs", "squashfs-zstd", "zstd", "another compression"},
+	} {
+		previous, err := imageOf(t, c.before, nil, Options{Filesystem: c.was})
 		testkit.Check(t, err)
 		var warnings string
-		_, err = imageOf(t, source, previous, Options{Filesystem: "squashfs", Warn: func(text string) { warnings += text }})
+		image, err := imageOf(t, c.source, previous, Options{Filesystem: c.asked, Warn: func(text string) { warnings += text }})
 		testkit.Check(t, err)
-		if strings.Contains(warnings, "CONFIG_SQUASHFS_ZSTD") != want {
-			t.Errorf("after %s: %q", filesystem, warnings)
+		if super, _ := superblock.Read(bytes.NewReader(image)); super.Compression != c.want || !strings.Contains(warnings, c.warning) || c.warning == "" && warnings != "" {
+			t.Errorf("case %d: %s, with %q", i, super.Compression, warnings)
 		}
 	}
 }

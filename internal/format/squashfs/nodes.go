@@ -69,7 +69,8 @@ func list(root *fstree.File) (nodes []*node, err error) {
 func checkHolds(f *fstree.File, name string, ids int) error {
 	for _, attribute := range slices.Sorted(maps.Keys(f.Attributes)) {
 		if namespaceOf(attribute) < 0 {
-			return fmt.Errorf("%q has an ACL, which a squashfs cannot hold: take it off with `setfacl -b` before the root is archived, or use ext4", name)
+			return fmt.Errorf("%q has an ACL, which a squashfs cannot hold: "+
+				"take it off with `setfacl -b`, leave ACLs out with `tar --xattrs-exclude='system.*'`, or use ext4", name)
 		}
 	}
 	switch {

@@ -22,7 +22,8 @@ func (b Board) CheckImage(image *manifest.Contents, sharedRelease string) error 
 	case image == nil:
 		return nil
 	case len(b.Filesystems) > 0 && !slices.Contains(b.Filesystems, image.Filesystem):
-		return fmt.Errorf("the image is %s, and this device's initramfs mounts only %s", image.Filesystem, strings.Join(b.Filesystems, ", "))
+		return fmt.Errorf("the image is %s, and this device's initramfs mounts only %s: "+
+			"use one of those, or for new disks check filesystems and the kernel's options", image.Filesystem, strings.Join(b.Filesystems, ", "))
 	case image.CheckBlocks(b.LeastBlock()) != nil:
 		return image.CheckBlocks(b.LeastBlock())
 	case b.Kernel == KernelShared:
