@@ -31,8 +31,6 @@ type Findings struct {
 	// Stranded is the warning, if any, that nothing would confirm the image. Only Root sets it, and HasTwinctl.
 	Stranded   string
 	HasTwinctl bool
-	// Unmountable has the warning for each kernel release that cannot mount the image, as far as the image tells.
-	Unmountable map[string]string
 	// Warnings are faults that a device would survive by rolling back.
 	Warnings []string
 }
@@ -101,7 +99,9 @@ func examine(image *io.SectionReader, compatible string, device *config.Config) 
 		}
 		f.checkMounts(tree, cmp.Or(device, f.Config))
 		f.checkAccess(tree)
-		f.checkSquashfsSupport(tree, image, super)
+		if super.Type == superblock.Squashfs {
+			f.checkKernelConfigs(tree, image)
+		}
 	}
 	if err != nil {
 		f.warn("cannot look inside the image, so only the device will check it: %v", err)

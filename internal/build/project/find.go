@@ -149,8 +149,10 @@ func (s search) findKernel() (release string, _ error) {
 		}
 		return len(releases) == 1 || strings.HasSuffix(named, "-"+release)
 	})
+	s.KernelRelease = kernel.Release
 	switch {
 	case i >= 0:
+		s.KernelRelease = releases[i]
 		return releases[i], nil
 	case len(releases) > 0 && s.ModulesDir == "":
 		return "", fmt.Errorf("the root has modules for %s, and none for this kernel %s",

@@ -50,6 +50,8 @@ type Project struct {
 	AllKeys keys.Set
 	// KeyFiles names the private keys that the file does, whatever signs this build.
 	KeyFiles []string
+	// KernelRelease is that of the kernel which Find has taken, if it shows.
+	KernelRelease string
 	// LosesFIT is true for a development build of a project that signs a FIT.
 	LosesFIT bool
 	// ambiguity is the key by which a variant differs, if nothing tells its devices from the common ones.

@@ -3,6 +3,7 @@ package release
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -76,7 +77,15 @@ func (b *builder) readBundlesRoot() error {
 		return err
 	}
 	b.Bundle = b.Root
-	return b.findBootFiles()
+	if err := b.findBootFiles(); err != nil {
+		return err
+	}
+	return b.checkKernelMounts(image)
+}
+
+// checkKernelMounts stops where a bundle only gets a warning, since a disk's first release has nothing to fall back to.
+func (b *builder) checkKernelMounts(image io.ReaderAt) error {
+	return inspect.ReadKernelConfigs(b.files).CheckMounts(b.project.KernelRelease, image)
 }
 
 func (b *builder) findBootFiles() error {
@@ -215,8 +224,8 @@ func (b *builder) inspectContent() error {
 	if err != nil {
 		return err
 	}
-	if reason := findings.Unmountable[filepath.Base(b.ModulesDir)]; reason != "" {
-		return errors.New(reason)
+	if err := b.checkKernelMounts(b.content.Image); err != nil {
+		return err
 	}
 	// No start-up file shows that an application runs twinctl, so the project's word is taken for it.
 	isVouchedFor := findings.HasTwinctl && (b.Confirm == project.ByApplication || b.OwnStart)

@@ -93,26 +93,28 @@ func (r *Root) needsGzip(previous *io.SectionReader) bool {
 	if _, compression, isFixed := strings.Cut(r.options.Filesystem, "-"); isFixed || r.options.AvoidsZstd {
 		return compression != "zstd"
 	}
-	lacking, isKnown := inspect.KernelWithout(r.Tree, option)
-	if lacking != "" {
-		r.options.Warn(lacking + " has no " + option + ", so the root is packed with gzip")
-		return true
-	}
+	kernels := inspect.ReadKernelConfigs(r.Tree)
+	var before superblock.Info
+	var earlierKernels inspect.KernelConfigs
 	if previous != nil {
-		before, _ := superblock.Read(previous)
+		before, _ = superblock.Read(previous)
 		if files, err := fsread.Recognise(previous); err == nil {
-			lacking, _ = inspect.KernelWithout(files, option)
-		}
-		switch {
-		case before.Compression == "zstd":
-			return false
-		case before.Compression == "gzip" || lacking != "":
-			r.options.Warn("the root is packed with gzip, since by the previous release the devices' kernel may have no " + option +
-				": if it has, use squashfs-zstd once")
-			return true
+			earlierKernels = inspect.ReadKernelConfigs(files)
 		}
 	}
-	if !isKnown {
+	switch hasGzip := kernels.Without("CONFIG_SQUASHFS_ZLIB") == ""; {
+	case hasGzip && kernels.Without(option) != "":
+		r.options.Warn(kernels.Without(option) + " has no " + option + ", so the root is packed with gzip")
+		return true
+	case before.Compression == "zstd":
+	case hasGzip && (before.Compression == "gzip" || earlierKernels.Without(option) != ""):
+		r.options.Warn("the root is packed with gzip, since by the previous release the devices' kernel may have no " + option +
+			": if it has, use squashfs-zstd once")
+		return true
+	case previous != nil:
+		r.options.Warn("this is the first release with zstd, which devices roll back if their kernel has no " + option +
+			": use squashfs-gzip for those")
+	case kernels == nil:
 		r.options.Warn("the root does not show whether the kernel has " + option + ": use squashfs-zstd if it has, and else squashfs-gzip")
 	}
 	return false

@@ -184,13 +184,16 @@ func TestSquashfsKeepsNoBlockThatLinuxRefuses(t *testing.T) {
 }
 
 func TestSquashfsCompressionSuitsTheShippedKernel(t *testing.T) {
-	unknown, without, with := archive("a=1"), archive("a=1", "boot/config-1=CONFIG_SQUASHFS=y"), archive("a=1", "boot/config-1=CONFIG_SQUASHFS_ZSTD=y")
+	const gzip, zstd = "CONFIG_SQUASHFS_ZLIB=y\n", "CONFIG_SQUASHFS_ZSTD=y\n"
+	kernel := func(settings string) []byte { return archive("a=1", "boot/config-1="+settings) }
+	unknown, without, with := archive("a=1"), kernel(gzip), kernel(gzip+zstd)
 	for i, c := range []struct {
 		before, source            []byte
 		was, asked, want, warning string
 	}{
 		{unknown, unknown, "squashfs", "squashfs", "zstd", ""},
-		{unknown, unknown, "ext4", "squashfs", "zstd", "does not show whether"},
+		{unknown, unknown, "ext4", "squashfs", "zstd", "first release with zstd"},
+		{without, kernel(zstd), "squashfs", "squashfs", "zstd", "first release with zstd"},
 		{without, with, "squashfs", "squashfs", "gzip", "use squashfs-zstd once"},
 		{without, with, "ext4", "squashfs", "gzip", "use squashfs-zstd once"},
 		{with, without, "squashfs", "squashfs", "gzip", "/boot/config-1 has no"},
