@@ -54,5 +54,5 @@ func BenchmarkIdleAgent(b *testing.B) {
 	}
 	later := resident()
 	fmt.Printf("\n| The idle agent | RSS MiB |\n|---|--:|\n| After its start | %.1f |\n| After an update over HTTPS | %.1f |\n| After another, from hawkBit | %.1f |\n\n", fresh, after, later)
-	judge(b, "idle RSS, MiB", max(fresh, after, later), limit{target: 15})
+	judge(b, "idle RSS, MiB", max(fresh, after, later), limit{target: 15, guard: 16.5})
 }

@@ -123,7 +123,7 @@ func BenchmarkLargeTarballs(b *testing.B) {
 	few, many := build(50_000, 1000), build(500_000, 1000)
 	small, large := build(4, 128*mib), build(4, 1280*mib)
 	judge(b, "time for each file, 500,000 x 50,000", many.cpuSeconds/few.cpuSeconds/10, limit{target: 1.5})
-	judge(b, "the packer's peak RSS, 5 x 0.5 GiB", large.rssMiB/small.rssMiB, limit{target: 1.5, guard: 1.9})
+	judge(b, "the packer's peak RSS, 5 x 0.5 GiB", large.rssMiB/small.rssMiB, limit{target: 1.5})
 	// In a virtual machine the kernel's time to fill fresh memory is far from linear, even for dd.
 	judge(b, "time for each GiB, 5 x 0.5 GiB", large.cpuSeconds/small.cpuSeconds/10, limit{target: 1.5, guard: 2.5})
 	judge(b, "time outside the kernel for each GiB, 5 x 0.5 GiB", large.userSeconds/small.userSeconds/10, limit{target: 1.5})

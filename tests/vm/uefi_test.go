@@ -163,6 +163,7 @@ func TestUEFIThroughGRUBOfDebian13(t *testing.T) {
 	d.Want("twinctl mark-good >/dev/null; "+whoseKernel, d.Kernel.Release+"\ntwinboot.entered=B")
 
 	// The build picks a compression that GRUB reads.
+	d.BundleFlags = append(d.BundleFlags, "--config", "twinboot.toml")
 	d.Release("1.2", rig.WithKernel("amd64"), rig.As("made-squashfs"))
 	installAndPowerOn(d, "1.2")
 	d.Ready()

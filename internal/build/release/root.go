@@ -54,6 +54,7 @@ func (j *job) openRoot(name string, device *config.Config) (*rootfs.Root, error)
 		}
 		options.AvoidsZstd = !isRead("zstd") && isRead("gzip")
 	}
+	options.LoaderMayRead = device == nil || options.AvoidsZstd
 	root, err := rootfs.Open(j.ctx, name, options)
 	if errors.Is(err, fs.ErrNotExist) && strings.Contains(name, ":") {
 		err = fmt.Errorf("%w: for a container image, give the output of `docker save`", err)

@@ -11,8 +11,10 @@ import (
 	"github.com/twinboot/twinboot/internal/build/inspect"
 	"github.com/twinboot/twinboot/internal/format/ext4"
 	"github.com/twinboot/twinboot/internal/format/fsread"
+	"github.com/twinboot/twinboot/internal/format/fstree"
 	"github.com/twinboot/twinboot/internal/format/squashfs"
 	"github.com/twinboot/twinboot/internal/format/superblock"
+	"github.com/twinboot/twinboot/uboot"
 )
 
 // Filesystems lists what a tree can become. A name after the dash fixes the compression.
@@ -81,8 +83,16 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 			previous = nil
 		}
 	}
+	var forLoader []*fstree.File
+	if gzip && r.options.LoaderMayRead {
+		for _, name := range []string{uboot.KernelFile, uboot.InitramfsFile, uboot.DeviceTreeFile} {
+			if f := r.Tree.lstat(r.Tree.Resolve(uboot.SlotDir + name)); f != nil {
+				forLoader = append(forLoader, f)
+			}
+		}
+	}
 	return squashfs.Image{
-		Root: r.Tree.root, Content: r.Tree.spool, Gzip: gzip, Former: previous, Scratch: scratch,
+		Root: r.Tree.root, Content: r.Tree.spool, Gzip: gzip, ForLoader: forLoader, Former: previous, Scratch: scratch,
 		Progress: func(done, total int64) { r.options.Progress("squashing", done, total) }, Warn: r.warnOfMoves,
 	}.Write(r.ctx, file)
 }

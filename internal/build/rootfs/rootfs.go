@@ -30,6 +30,8 @@ type Options struct {
 	Filesystem string
 	// AvoidsZstd has a squashfs packed with gzip.
 	AvoidsZstd bool
+	// LoaderMayRead has a squashfs with gzip keep the slot's kernel, if it has one, in a form that GRUB reads.
+	LoaderMayRead bool
 	// AllRoot gives every file of a folder or an archive to root.
 	AllRoot bool
 	// Progress and Warn may be nil. total is 0 where it is unknown.

@@ -29,6 +29,8 @@ type content struct {
 	isProgram bool
 	// isOld is true if the former image has it too.
 	isOld bool
+	// staysPlain is true if it is among Image.ForLoader.
+	staysPlain bool
 }
 
 // A unit is data that must lie in one piece: a large file's blocks, or a fragment, which is one block of small files.
@@ -50,6 +52,10 @@ func (u *unit) storedSize() (size int64) {
 		size += int64(stored &^ plainData)
 	}
 	return size
+}
+
+func (u *unit) isPlain() bool {
+	return !slices.ContainsFunc(u.blocks, func(stored uint32) bool { return stored != 0 && stored&plainData == 0 })
 }
 
 // data is the files' part of an image.
@@ -123,6 +129,7 @@ func (d *data) identify(ctx context.Context, nodes []*node) error {
 			d.contents = append(d.contents, d.byDigest[digests[i]])
 		}
 		n.content = d.byDigest[digests[i]]
+		n.content.staysPlain = n.content.staysPlain || slices.Contains(d.ForLoader, n.File)
 	}
 	slices.SortStableFunc(d.contents, byFate)
 	return err
@@ -154,7 +161,8 @@ func (d *data) planRest() (jobs []job) {
 		job  int
 		used int64
 	}
-	open := map[bool]*openFragment{}
+	type fate struct{ isOld, staysPlain bool }
+	open := map[fate]*openFragment{}
 	begin := func(isFragment bool) *unit {
 		d.units = append(d.units, &unit{isFragment: isFragment, source: d.Scratch})
 		return d.units[len(d.units)-1]
@@ -168,10 +176,11 @@ func (d *data) planRest() (jobs []job) {
 				jobs = append(jobs, job{c.unit, []*content{c}, at})
 			}
 		default:
-			if open[c.isOld] == nil || open[c.isOld].used+size > blockSize {
-				open[c.isOld], jobs = &openFragment{job: len(jobs)}, append(jobs, job{unit: begin(true)})
+			kind := fate{c.isOld, c.staysPlain}
+			if open[kind] == nil || open[kind].used+size > blockSize {
+				open[kind], jobs = &openFragment{job: len(jobs)}, append(jobs, job{unit: begin(true)})
 			}
-			fragment := open[c.isOld]
+			fragment := open[kind]
 			j := &jobs[fragment.job]
 			c.unit, c.offset = j.unit, fragment.used
 			j.members, fragment.used = append(j.members, c), fragment.used+size
@@ -209,7 +218,7 @@ func (d *data) packRest(ctx context.Context) error {
 			}
 			it.packed, it.stored = nil, 0
 			if it.unit.isFragment || bytes.Count(block, []byte{0}) < len(block) {
-				it.packed, it.stored = d.packer.pack(block, plainData)
+				it.packed, it.stored = d.packer.unless(it.members[0].staysPlain).pack(block, plainData)
 			}
 			return nil
 		},

@@ -35,7 +35,7 @@ func (d *data) takeFromFormer(ctx context.Context) (err error) {
 	for _, u := range units {
 		isNeeded := u.isFilled && (u.sourceStart >= end || u.storedSize() == 0)
 		for _, c := range u.contents {
-			isNeeded = isNeeded && c != nil && c.unit == nil
+			isNeeded = isNeeded && c != nil && c.unit == nil && (!c.staysPlain || u.isPlain())
 			if c != nil {
 				c.isOld = true
 			}

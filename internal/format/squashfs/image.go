@@ -22,6 +22,9 @@ type Image struct {
 	Content io.ReaderAt
 	// Gzip is for a kernel without zstd.
 	Gzip bool
+	// ForLoader has the files that a bootloader reads. They, and the tables that lead to them, are not compressed,
+	// since GRUB refuses a deflate block with a single distance code, which Go's encoders write.
+	ForLoader []*fstree.File
 	// Former, if set, is the release before. What is still needed of its data stays in place, if it is packed as this one is.
 	Former *io.SectionReader
 	// Scratch is an empty file, for the new data until it has its place.
@@ -55,7 +58,7 @@ func (m Image) Write(ctx context.Context, out *os.File) (int64, error) {
 			return 0, err
 		}
 	}
-	super, tables := encodeTables(nodes, d.units, d.packer, end)
+	super, tables := encodeTables(nodes, d.units, d.packer.unless(m.ForLoader != nil), end)
 	if _, err := out.WriteAt(super, 0); err != nil {
 		return 0, err
 	}

@@ -36,6 +36,14 @@ func newPacker(gzip bool) packer {
 	return packer{withZstd, func(block []byte) []byte { return encoder.EncodeAll(block, nil) }}
 }
 
+// unless returns a packer that leaves each block as it is, if staysPlain.
+func (p packer) unless(staysPlain bool) packer {
+	if staysPlain {
+		p.compress = func(block []byte) []byte { return block }
+	}
+	return p
+}
+
 // pack returns a block as it is stored, and its size, with plainBit if it has not shrunk.
 func (p packer) pack(block []byte, plainBit uint32) ([]byte, uint32) {
 	if packed := p.compress(block); len(packed) < len(block) {
