@@ -24,10 +24,10 @@ type cutter struct {
 
 // newCutter takes a base only for a delta.
 func newCutter(image, base *hashedImage, window int64) *cutter {
-	c := &cutter{image: image, base: base, capacity: window / blockSize, storedWeight: 1, earlier: newFirstPlaces(image.leaves, 0), inBase: newFirstPlaces(nil, 0)}
+	c := &cutter{image: image, base: base, capacity: window / blockSize, storedWeight: 1, earlier: newFirstPlaces(image, 0)}
 	if base != nil {
 		c.storedWeight = min(3, c.capacity)
-		c.inBase = newFirstPlaces(base.leaves, len(base.leaves))
+		c.inBase = newFirstPlaces(base, len(base.leaves))
 	}
 	return c
 }
@@ -72,11 +72,13 @@ func (c *cutter) classify(leaf verity.Hash) run {
 	if leaf == verity.ZeroLeaf() {
 		return run{kind: runZero, count: 1}
 	}
-	if c.base != nil && c.position < int64(len(c.base.leaves)) && c.base.leaves[c.position] == leaf {
-		return run{kind: runBase, count: 1, source: c.position}
-	}
-	if source, ok := c.inBase.find(leaf); ok {
-		return run{kind: runBase, count: 1, source: source}
+	if c.base != nil {
+		if c.position < int64(len(c.base.leaves)) && c.base.leaves[c.position] == leaf {
+			return run{kind: runBase, count: 1, source: c.position}
+		}
+		if source, ok := c.inBase.find(leaf); ok {
+			return run{kind: runBase, count: 1, source: source}
+		}
 	}
 	if source, ok := c.earlier.find(leaf); ok && !c.noRepeats {
 		return run{kind: runRepeat, count: 1, source: source}

@@ -15,9 +15,9 @@ type firstPlaces struct {
 	known int
 }
 
-// newFirstPlaces knows the first count blocks.
-func newFirstPlaces(leaves []verity.Hash, count int) *firstPlaces {
-	f := &firstPlaces{leaves: leaves, slots: make([]uint32, len(leaves)*3/2+1), seed: maphash.MakeSeed()}
+// newFirstPlaces knows the first count blocks. It takes the image's slots.
+func newFirstPlaces(image *hashedImage, count int) *firstPlaces {
+	f := &firstPlaces{leaves: image.leaves, slots: image.slots, seed: maphash.MakeSeed()}
 	f.learnUpTo(count)
 	return f
 }

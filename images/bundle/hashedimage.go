@@ -18,17 +18,21 @@ type hashedImage struct {
 	*io.SectionReader
 	leaves []verity.Hash
 	hash   verity.Hash
-	// mapping is the memory of leaves. On Go's heap, the collector would leave as much again to garbage.
+	// slots is room for the image's one firstPlaces.
+	slots []uint32
+	// mapping is the memory of leaves and slots. On Go's heap, the collector would leave as much again to garbage.
 	mapping []byte
 }
 
 func hashImage(ctx context.Context, content *io.SectionReader) (*hashedImage, error) {
 	count := max(int(verity.Blocks(content.Size())), 1)
-	mapping, err := unix.Mmap(-1, 0, count*sha256.Size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	slots := count*3/2 + 1
+	mapping, err := unix.Mmap(-1, 0, count*sha256.Size+slots*4, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
 	if err != nil {
 		return nil, fmt.Errorf("no memory for the hashes of the image's blocks: %w", err)
 	}
 	image := &hashedImage{SectionReader: content, leaves: unsafe.Slice((*verity.Hash)(mapping), count)[:0], mapping: mapping}
+	image.slots = unsafe.Slice((*uint32)(unsafe.Pointer(&mapping[count*sha256.Size])), slots)
 	tree := verity.NewTree(content.Size(), nil)
 	err = verity.Scan(ctx, content, content.Size(), func(leaves []verity.Hash) error {
 		image.leaves = append(image.leaves, leaves...)
@@ -47,7 +51,7 @@ func hashImage(ctx context.Context, content *io.SectionReader) (*hashedImage, er
 	return image, nil
 }
 
-// free ends the life of leaves. The image may be nil.
+// free ends the life of leaves and slots. The image may be nil.
 func (m *hashedImage) free() {
 	if m != nil {
 		_ = unix.Munmap(m.mapping)

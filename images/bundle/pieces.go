@@ -20,8 +20,8 @@ const (
 // A predecessor is the image that most devices will have.
 type predecessor struct{ *firstPlaces }
 
-func newPredecessor(leaves []verity.Hash) *predecessor {
-	return &predecessor{newFirstPlaces(leaves, len(leaves))}
+func newPredecessor(image *hashedImage) *predecessor {
+	return &predecessor{newFirstPlaces(image, len(image.leaves))}
 }
 
 // lacks reports whether a block is fresh. Without a predecessor none is.

@@ -185,7 +185,7 @@ func (o WriteOptions) pack(ctx context.Context, spool io.Writer, source Source, 
 		if previous, err = hashImage(ctx, o.Previous); err != nil {
 			return nil, err
 		}
-		model.previous = newPredecessor(previous.leaves)
+		model.previous = newPredecessor(previous)
 	}
 	if base == nil && needsAnchors(image, model.previous) {
 		// What seems fresh may only have moved.
