@@ -16,11 +16,11 @@ import (
 
 var compressedLimits = map[string]limit{
 	"Ready squashfs: dynamic delta, MB":            {target: 0.9},
-	"Ready squashfs: peak RSS, MiB":                {target: 24, guard: 25},
-	"Ready erofs with lz4hc: peak RSS, MiB":        {target: 24, guard: 25},
+	"Ready squashfs: peak RSS, MiB":                {target: 24},
+	"Ready erofs with lz4hc: peak RSS, MiB":        {target: 24},
 	"Our squashfs: size, MB":                       {target: 1.08},
 	"Our squashfs: dynamic delta, MB":              {target: 0.8, guard: 0.95},
-	"Our squashfs: peak RSS, MiB":                  {target: 24, guard: 25},
+	"Our squashfs: peak RSS, MiB":                  {target: 24},
 	"Our squashfs: written, x the new blocks":      {target: 1.3},
 	"Our squashfs: building it, s":                 {target: 1.5},
 	"Our squashfs: building it with --previous, s": {target: 0.5},
@@ -136,7 +136,7 @@ func BenchmarkFiftySquashfsReleases(b *testing.B) {
 // The archive has one layer, as `docker save` writes it: a tar archive within a tar archive.
 func BenchmarkContainerArchive(b *testing.B) {
 	const download, rss = "A container's archive with one changed file: download, MB", "The same: peak RSS, MiB"
-	c := &comparison{lab: newLab(b), limits: map[string]limit{download: {target: 1}, rss: {target: 24, guard: 25}}}
+	c := &comparison{lab: newLab(b), limits: map[string]limit{download: {target: 1}, rss: {target: 24}}}
 	defer c.finish()
 	for i, name := range []string{"v1", "v1b"} {
 		c.run("tar", "-C", filepath.Join(corpus(b), name), "--sort=name", "-cf", "layer.tar", ".")
