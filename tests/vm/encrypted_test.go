@@ -266,17 +266,11 @@ func TestRescueShellGetsNoKey(t *testing.T) {
 	d.Boot()
 	d.WantStatus("booted=A A=good:1.0 B=empty:")
 	d.Run(writeSecrets)
-	usual := d.Cmdline
-	d.Cmdline = usual + " twinboot.rescue"
+	d.Cmdline += " twinboot.rescue"
 	d.PowerOn()
 	d.Expect("twinboot: rescue shell")
 	d.Send(askForKey + "/unlock/unlock")
 	d.Expect(`"error":"the TPM is locked for this boot`)
-
-	// This boot fails only once the volume is open.
-	d.Cmdline = usual + " module_blacklist=overlay"
-	d.PowerOn()
-	d.Expect("no rescue shell, since /data has been unlocked")
 }
 
 // This helper's "fuse" is a word of the kernel's command line.

@@ -51,7 +51,8 @@ func IsOneFrame(data []byte, window int64) bool {
 		if header>>1&3 == typeRepeatedByte {
 			size = 1
 		}
-		if at += HeaderSize + size; isLast {
+		at += HeaderSize + size
+		if isLast {
 			return at == len(data) && !frame.HasCheckSum || at+checksumSize == len(data) && frame.HasCheckSum
 		}
 	}
