@@ -155,6 +155,22 @@ func TestDebian13HasAFirstBoot(t *testing.T) {
 	}
 }
 
+// The build takes the journal's ACL off, so systemd must give the group adm its access back.
+func TestDebianAsASquashfsLetsAdminsReadTheJournal(t *testing.T) {
+	runsIn(t, tierLong)
+	d := newProjectDevice(t, debugShell)
+	said := d.build("1.0", ordinaryDebian(t, "trixie", "systemd"), "", `filesystem = "squashfs"`)
+	d.wantSaid(said, "removed the ACL of /var/log/journal")
+
+	d.bootSystemd()
+	readAs := func(group string) string {
+		return "setpriv --reuid 4242 --regid 4242 --groups " + group + " head -c 8 /var/log/journal/*/system.journal 2>/dev/null"
+	}
+	const journalMagic = "LPKSHHRH"
+	d.Want(readAs("adm")+"; echo", journalMagic)
+	d.Want(readAs("users")+" || echo refused", "refused")
+}
+
 func wantSwapByTheManual(t *testing.T, d projectDevice) {
 	_, rest, _ := strings.Cut(string(testkit.ReadFile(t, "../../docs/roots.md")), "```ini\n")
 	unit, _, _ := strings.Cut(rest, "```")
