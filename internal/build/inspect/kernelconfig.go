@@ -1,8 +1,10 @@
 package inspect
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/twinboot/twinboot/internal/format/squashfs"
@@ -16,12 +18,12 @@ type KernelConfig struct{ release, settings string }
 // KernelConfigs is all that a root has.
 type KernelConfigs []KernelConfig
 
-// ReadKernelConfigs passes over a file that cannot be read.
+// ReadKernelConfigs passes over a file that is empty or cannot be read.
 func ReadKernelConfigs(root config.Files) (all KernelConfigs) {
 	names, _ := root.List("/boot")
 	for _, name := range names {
 		if release, isConfig := strings.CutPrefix(name, "config-"); isConfig {
-			if content, err := root.ReadFile("/boot/" + name); err == nil {
+			if content, err := root.ReadFile("/boot/" + name); err == nil && len(content) > 0 {
 				all = append(all, KernelConfig{release, "\n" + string(content)})
 			}
 		}
@@ -43,25 +45,32 @@ func (all KernelConfigs) Without(option string) string {
 	return ""
 }
 
-// CheckMounts fails if the kernel of that release is known to lack the image's compression.
-func (all KernelConfigs) CheckMounts(release string, image io.ReaderAt) error {
+// Of returns the one of a kernel's release, or none.
+func (all KernelConfigs) Of(release string) KernelConfigs {
+	return slices.DeleteFunc(slices.Clone(all), func(k KernelConfig) bool { return k.release != release })
+}
+
+// CheckMounts fails if one of the kernels lacks the image's compression.
+func (all KernelConfigs) CheckMounts(image io.ReaderAt) error {
+	return errors.Join(all.mountFaults(image)...)
+}
+
+func (all KernelConfigs) mountFaults(image io.ReaderAt) (faults []error) {
 	super, _ := superblock.Read(image)
 	option := "CONFIG_SQUASHFS_" + strings.ToUpper(strings.Replace(super.Compression, "gzip", "zlib", 1))
 	for _, k := range all {
-		if k.release == release && super.Compression != "" && !k.has(option) {
-			return fmt.Errorf("%s has no %s, so that kernel cannot mount this root: build it with that, "+
-				"or compress the root another way, as squashfs-gzip and squashfs-zstd do", k.path(), option)
+		if super.Compression != "" && !k.has(option) {
+			faults = append(faults, fmt.Errorf("%s has no %s, so that kernel cannot mount this root: build it with that, "+
+				"or compress the root another way, as squashfs-gzip and squashfs-zstd do", k.path(), option))
 		}
 	}
-	return nil
+	return faults
 }
 
 func (f *Findings) checkKernelConfigs(root config.Files, image io.ReaderAt) {
 	all := ReadKernelConfigs(root)
-	for _, k := range all {
-		if err := all.CheckMounts(k.release, image); err != nil {
-			f.warn("%v", err)
-		}
+	for _, fault := range all.mountFaults(image) {
+		f.warn("%v", fault)
 	}
 	if path := all.Without("CONFIG_SQUASHFS_XATTR"); path != "" && squashfs.HasAttributes(image) {
 		f.warn("%s has no CONFIG_SQUASHFS_XATTR, so under that kernel the root's files lose their capabilities and labels: build it with that", path)

@@ -40,8 +40,8 @@ func Root(image *io.SectionReader, compatible string, device *config.Config) (Fi
 		return f, nil
 	}
 	super, _ := superblock.Read(image)
-	if len(device.Filesystems) > 0 && !slices.Contains(device.Filesystems, super.Type) {
-		f.warn("the image is %s, and filesystems has only %s, so devices will refuse it", super.Type, strings.Join(device.Filesystems, ", "))
+	if err := device.CheckMounts(super.Type); err != nil {
+		f.warn("devices will refuse this release: %v", err)
 	}
 	if doubt := LoaderDoubt(device.Board, super.Type, super.Compression); doubt != "" {
 		f.warn("%s", doubt)

@@ -48,8 +48,7 @@ func (s search) settleArch(kernel program.Kernel) error {
 // takeWiderKernel has twinboot's programs follow a 64-bit kernel, since they start it and load its modules.
 func (s search) takeWiderKernel(kernel program.Kernel, rootArch string) error {
 	option := map[string]string{"arm64": "CONFIG_COMPAT", "amd64": "CONFIG_IA32_EMULATION"}[kernel.Arch]
-	settings, _ := s.root.ReadFile("/boot/config-" + kernel.Release)
-	if len(settings) > 0 && !strings.Contains("\n"+string(settings), "\n"+option+"=y\n") {
+	if inspect.ReadKernelConfigs(s.root).Of(kernel.Release).Without(option) != "" {
 		return fmt.Errorf("the root has 32-bit programs, which this kernel cannot run: build the kernel with %s=y",
 			option)
 	}

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io/fs"
+	"path"
 	"strings"
 	"testing"
 
@@ -15,7 +16,14 @@ import (
 
 type fakeRoot map[string][]byte
 
-func (r fakeRoot) List(string) ([]string, error) { return nil, nil }
+func (r fakeRoot) List(dir string) (names []string, _ error) {
+	for name := range r {
+		if path.Dir(name) == dir {
+			names = append(names, path.Base(name))
+		}
+	}
+	return names, nil
+}
 
 func (r fakeRoot) ReadFile(name string) ([]byte, error) {
 	if r[name] == nil {

@@ -85,7 +85,7 @@ func (b *builder) readBundlesRoot() error {
 
 // checkKernelMounts stops where a bundle only gets a warning, since a disk's first release has nothing to fall back to.
 func (b *builder) checkKernelMounts(image io.ReaderAt) error {
-	return inspect.ReadKernelConfigs(b.files).CheckMounts(b.project.KernelRelease, image)
+	return inspect.ReadKernelConfigs(b.files).Of(b.project.KernelRelease).CheckMounts(image)
 }
 
 func (b *builder) findBootFiles() error {

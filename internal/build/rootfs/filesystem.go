@@ -76,12 +76,14 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 	if err != nil {
 		return 0, err
 	}
-	gzip := r.needsGzip(previous)
+	var before superblock.Info
 	if previous != nil {
-		if before, _ := superblock.Read(previous); before.Type != superblock.Squashfs {
-			r.warnOfMoves(errors.New("it is no squashfs"))
-			previous = nil
-		}
+		before, _ = superblock.Read(previous)
+	}
+	gzip := r.needsGzip(previous, before.Compression)
+	if previous != nil && before.Type != superblock.Squashfs {
+		r.warnOfMoves(errors.New("it is no squashfs"))
+		previous = nil
 	}
 	var forLoader []*fstree.File
 	if gzip && r.options.LoaderMayRead {
@@ -98,16 +100,14 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 }
 
 // needsGzip goes by the previous release too, since devices may keep the kernel that they were shipped with.
-func (r *Root) needsGzip(previous *io.SectionReader) bool {
+func (r *Root) needsGzip(previous *io.SectionReader, previousCompression string) bool {
 	const option = "CONFIG_SQUASHFS_ZSTD"
 	if _, compression, isFixed := strings.Cut(r.options.Filesystem, "-"); isFixed || r.options.AvoidsZstd {
 		return compression != "zstd"
 	}
 	kernels := inspect.ReadKernelConfigs(r.Tree)
-	var before superblock.Info
 	var earlierKernels inspect.KernelConfigs
 	if previous != nil {
-		before, _ = superblock.Read(previous)
 		if files, err := fsread.Recognise(previous); err == nil {
 			earlierKernels = inspect.ReadKernelConfigs(files)
 		}
@@ -116,8 +116,8 @@ func (r *Root) needsGzip(previous *io.SectionReader) bool {
 	case hasGzip && kernels.Without(option) != "":
 		r.options.Warn(kernels.Without(option) + " has no " + option + ", so the root is packed with gzip")
 		return true
-	case before.Compression == "zstd":
-	case hasGzip && (before.Compression == "gzip" || earlierKernels.Without(option) != ""):
+	case previousCompression == "zstd":
+	case hasGzip && (previousCompression == "gzip" || earlierKernels.Without(option) != ""):
 		r.options.Warn("the root is packed with gzip, since by the previous release the devices' kernel may have no " + option +
 			": if it has, use squashfs-zstd once")
 		return true

@@ -26,7 +26,7 @@ type Options struct {
 	Partition, Arch string
 	// ARMVersion picks among a container's images for arm: the newest that is not above it. It defaults to 7.
 	ARMVersion int
-	// Filesystem is what a tree becomes: one of Filesystems. It defaults to the first.
+	// Filesystem is what a tree becomes: a name that CheckFilesystem takes. It defaults to ext4.
 	Filesystem string
 	// AvoidsZstd has a squashfs packed with gzip.
 	AvoidsZstd bool
@@ -58,9 +58,6 @@ func Open(ctx context.Context, name string, options Options) (*Root, error) {
 	}
 	if options.Warn == nil {
 		options.Warn = func(string) {}
-	}
-	if err := CheckFilesystem(options.Filesystem); err != nil {
-		return nil, fmt.Errorf("--filesystem %w", err)
 	}
 	options.Filesystem = normalFilesystem(options.Filesystem)
 	r := &Root{options: options, ctx: ctx}

@@ -224,11 +224,9 @@ func TestSquashfsRefusesByName(t *testing.T) {
 			t.Errorf("%s: %v", want, err)
 		}
 	}
-	for want, source := range map[string][]byte{"cannot be \"erofs\"": archive("a="), "ready image": sound(t, archive("a="), nil)} {
-		filesystem := map[bool]string{true: "squashfs", false: "erofs"}[want == "ready image"]
-		if _, err := imageOf(t, source, nil, Options{Filesystem: filesystem}); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%s: %v", want, err)
-		}
+	_, err := imageOf(t, sound(t, archive("a="), nil), nil, Options{Filesystem: "squashfs"})
+	if err == nil || !strings.Contains(err.Error(), "ready image") {
+		t.Errorf("a ready ext4: %v", err)
 	}
 }
 

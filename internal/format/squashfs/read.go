@@ -7,7 +7,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
-	"math"
 	"slices"
 	"sync"
 
@@ -60,7 +59,7 @@ func Open(image fstree.Source) *fstree.FS { return open(image).tree() }
 func HasAttributes(image io.ReaderAt) bool {
 	var table [8]byte
 	_, err := image.ReadAt(table[:], 56)
-	return err == nil && le.Uint64(table[:]) != math.MaxUint64
+	return err == nil && le.Uint64(table[:]) != absent
 }
 
 func (s squashfs) tree() *fstree.FS { return &fstree.FS{Root: le.Uint64(s.super[32:]), Node: s.node} }

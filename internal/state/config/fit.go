@@ -21,9 +21,8 @@ func (b Board) CheckImage(image *manifest.Contents, sharedRelease string) error 
 	switch {
 	case image == nil:
 		return nil
-	case len(b.Filesystems) > 0 && !slices.Contains(b.Filesystems, image.Filesystem):
-		return fmt.Errorf("the image is %s, and this device's initramfs mounts only %s: "+
-			"use one of those, or for new disks check filesystems and the kernel's options", image.Filesystem, strings.Join(b.Filesystems, ", "))
+	case b.CheckMounts(image.Filesystem) != nil:
+		return b.CheckMounts(image.Filesystem)
 	case image.CheckBlocks(b.LeastBlock()) != nil:
 		return image.CheckBlocks(b.LeastBlock())
 	case b.Kernel == KernelShared:
@@ -34,6 +33,15 @@ func (b Board) CheckImage(image *manifest.Contents, sharedRelease string) error 
 		return fmt.Errorf("with kernel = %q, the image must have %[2]s%[3]s and %[2]s%[4]s", b.Kernel, uboot.SlotDir, uboot.KernelFile, uboot.InitramfsFile)
 	}
 	return image.CheckModules(image.Kernel.Release)
+}
+
+// CheckMounts refuses a type of file system that the initramfs was not built for.
+func (b Board) CheckMounts(filesystem string) error {
+	if len(b.Filesystems) == 0 || slices.Contains(b.Filesystems, filesystem) {
+		return nil
+	}
+	return fmt.Errorf("the image is %s, and this device's initramfs mounts only %s: "+
+		"use one of those, or for new disks check filesystems and the kernel's options", filesystem, strings.Join(b.Filesystems, ", "))
 }
 
 // LeastBlock is the smallest block that a slot's file system may have, as far as the configuration tells.
