@@ -3,7 +3,9 @@ package rootfs
 import (
 	"archive/tar"
 	"bytes"
+	"compress/zlib"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash/adler32"
 	"io"
@@ -180,6 +182,35 @@ func TestSquashfsKeepsNoBlockThatLinuxRefuses(t *testing.T) {
 	damaged[firstBlock+5] = windowOf256KiB
 	if !bytes.Equal(build("squashfs", small, damaged), build("squashfs", small, nil)) {
 		t.Error("a frame with too large a window was kept")
+	}
+}
+
+func TestSquashfsKeepsNoBlockThatIsLongerThanItsContent(t *testing.T) {
+	const blockSize, uncompressed = 128 << 10, 1 << 24
+	content := testkit.Random(1, blockSize)
+	var long bytes.Buffer
+	packer, _ := zlib.NewWriterLevel(&long, zlib.NoCompression)
+	_, err := packer.Write(content)
+	testkit.Check(t, errors.Join(err, packer.Close()))
+
+	// The filler gives the longer block its room, and a slot's kernel keeps the inodes uncompressed.
+	files := map[string]string{"/large": string(content)}
+	before := maps.Clone(files)
+	before["/the-filler"], before["/boot/twinboot/kernel"] = string(testkit.Random(2, 2*blockSize)), "kernel"
+	previous, err := imageOf(t, archiveOf(before), nil, Options{Filesystem: "squashfs-gzip"})
+	testkit.Check(t, err)
+	copy(previous[bytes.Index(previous, content):], long.Bytes())
+	le := binary.LittleEndian
+	sizes := func(stored int) []byte { return le.AppendUint32(le.AppendUint32(nil, blockSize), uint32(stored)) }
+	if bytes.Count(previous, sizes(blockSize|uncompressed)) != 1 {
+		t.Fatal("cannot find the file's inode")
+	}
+	previous = bytes.Replace(previous, sizes(blockSize|uncompressed), sizes(long.Len()), 1)
+
+	image, err := imageOf(t, archiveOf(files), previous, Options{Filesystem: "squashfs-gzip"})
+	testkit.Check(t, err)
+	if bytes.Contains(image, long.Bytes()) {
+		t.Error("the block was kept")
 	}
 }
 

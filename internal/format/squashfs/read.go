@@ -162,7 +162,9 @@ type placement struct {
 func (s squashfs) blockSize() int64 { return fstree.U32(s.super, 12) }
 
 func (s squashfs) dataBlock(start int64, stored uint32) []byte {
-	data := s.Read(start, int64(stored&^plainData))
+	size := int64(stored &^ plainData)
+	fstree.Require(size <= s.blockSize(), "a block is longer than Linux allows")
+	data := s.Read(start, size)
 	if len(data) > 0 && stored&plainData == 0 {
 		return s.decompress(data, s.blockSize())
 	}
