@@ -17,6 +17,7 @@ import (
 	"github.com/twinboot/twinboot/internal/build/inspect"
 	"github.com/twinboot/twinboot/internal/format/ext4"
 	"github.com/twinboot/twinboot/internal/format/program"
+	"github.com/twinboot/twinboot/internal/format/superblock"
 	"github.com/twinboot/twinboot/internal/install/anybundle"
 	"github.com/twinboot/twinboot/internal/state/combos"
 	"github.com/twinboot/twinboot/internal/state/config"
@@ -165,6 +166,10 @@ func (o Options) inspectFirst(slot blockdev.Device, conf config.Config, first an
 	for _, warning := range append(findings.Warnings, inspect.Programs(image, o.Arch)...) {
 		o.warn(warning)
 	}
+	super, _ := superblock.Read(image)
+	if doubt := inspect.LoaderDoubt(conf.Board, super.Type, super.Compression); doubt != "" {
+		o.warn(doubt)
+	}
 	if len(findings.Keys) > 0 && !slices.ContainsFunc(conf.Keys.Set, findings.Keys.Has) {
 		o.warn(fmt.Sprintf("the image's %s replaces every key of %s, so devices will trust only %s", config.Path, o.Config, findings.Keys))
 	}
@@ -229,9 +234,6 @@ func (o Options) admit(reader anybundle.Bundle, conf config.Config, kernelReleas
 		o.warn("the bundle's image is not ext4, squashfs or erofs, so this disk will not boot")
 		return nil
 	default:
-		if doubt := inspect.LoaderDoubt(conf.Board, root.Contents.Filesystem, ""); doubt != "" {
-			o.warn(doubt)
-		}
 		return conf.CheckImage(root.Contents, kernelRelease)
 	}
 }

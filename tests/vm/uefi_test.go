@@ -168,6 +168,14 @@ func TestUEFIThroughGRUBOfDebian13(t *testing.T) {
 	installAndPowerOn(d, "1.2")
 	d.Ready()
 	d.Want("twinctl mark-good >/dev/null; "+whoseKernel, d.Kernel.Release+"\ntwinboot.entered=A")
+
+	// A bundle may have been made without the configuration, so the disk's build checks too.
+	d.PowerOff()
+	d.BundleFlags = append(d.BundleFlags, "--filesystem", "squashfs-zstd")
+	d.Release("1.0", rig.WithKernel("amd64"), rig.As("folder"))
+	if said := d.BuildDisk(); !strings.Contains(said, "few builds of grub read squashfs with zstd") {
+		t.Errorf("no warning of zstd:\n%s", said)
+	}
 }
 
 func TestUEFISecureBootWithABootPartitionForEachSlot(t *testing.T) {

@@ -104,12 +104,17 @@ func shareNoRelease(a, b []string) bool {
 	return len(a) > 0 && len(b) > 0 && !slices.ContainsFunc(a, isInB)
 }
 
-// boardOf returns nil unless the image has a whole configuration.
 func boardOf(image io.ReaderAt) *config.Board {
 	if tree, err := fsread.Recognise(image); err == nil {
-		if file, err := config.Read(tree, config.Path, config.Default()); err == nil {
-			return &file.Board
-		}
+		return BoardIn(tree)
+	}
+	return nil
+}
+
+// BoardIn returns nil unless the root has a whole configuration.
+func BoardIn(root config.Files) *config.Board {
+	if file, err := config.Read(root, config.Path, config.Default()); err == nil {
+		return &file.Board
 	}
 	return nil
 }

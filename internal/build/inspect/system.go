@@ -28,7 +28,7 @@ func Doubts(conf config.Config) (doubts []string) {
 }
 
 // LoaderDoubt says why the bootloader may not find a kernel in a root, or returns "".
-// compression is a squashfs's, or empty if it is not known.
+// compression is a squashfs's, and else empty.
 func LoaderDoubt(board config.Board, filesystem, compression string) string {
 	name := board.MarkedLoader()
 	if name == "" || board.BootMember() != "" {

@@ -75,7 +75,7 @@ func TestEachOptionOfAStepIsInTheSet(t *testing.T) {
 	for step, setByHand := range map[reflect.Type][]string{
 		reflect.TypeFor[disk.Options]():    {"Config", "BlockMap"},
 		reflect.TypeFor[archive.Options](): {"Config", "Programs", "Files", "StickDrivers", "InstallerPlan", "HelperDir"},
-		reflect.TypeFor[rootfs.Options]():  {"Stdin", "TempDir", "ARMVersion", "AvoidsZstd", "LoaderMayRead"},
+		reflect.TypeFor[rootfs.Options]():  {"Stdin", "TempDir", "ARMVersion", "DeviceBoard"},
 	} {
 		// Fill panics if a field's type differs from the option's.
 		new(option.Set).Fill(reflect.New(step).Interface())

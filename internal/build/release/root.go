@@ -15,7 +15,6 @@ import (
 	"github.com/twinboot/twinboot/internal/build/release/option"
 	"github.com/twinboot/twinboot/internal/build/rootfs"
 	"github.com/twinboot/twinboot/internal/format/program"
-	"github.com/twinboot/twinboot/internal/format/superblock"
 	"github.com/twinboot/twinboot/internal/state/config"
 )
 
@@ -49,12 +48,8 @@ func (j *job) openRoot(name string, device *config.Config) (*rootfs.Root, error)
 	}
 	options := j.rootOptions()
 	if device != nil {
-		isRead := func(compression string) bool {
-			return inspect.LoaderDoubt(device.Board, superblock.Squashfs, compression) == ""
-		}
-		options.AvoidsZstd = !isRead("zstd") && isRead("gzip")
+		options.DeviceBoard = &device.Board
 	}
-	options.LoaderMayRead = device == nil || options.AvoidsZstd
 	root, err := rootfs.Open(j.ctx, name, options)
 	if errors.Is(err, fs.ErrNotExist) && strings.Contains(name, ":") {
 		err = fmt.Errorf("%w: for a container image, give the output of `docker save`", err)

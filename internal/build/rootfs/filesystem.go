@@ -14,6 +14,7 @@ import (
 	"github.com/twinboot/twinboot/internal/format/fstree"
 	"github.com/twinboot/twinboot/internal/format/squashfs"
 	"github.com/twinboot/twinboot/internal/format/superblock"
+	"github.com/twinboot/twinboot/internal/state/config"
 	"github.com/twinboot/twinboot/uboot"
 )
 
@@ -80,18 +81,23 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 	if previous != nil {
 		before, _ = superblock.Read(previous)
 	}
-	gzip := r.needsGzip(previous, before.Compression)
+	board := r.options.DeviceBoard
+	if board == nil {
+		board = inspect.BoardIn(r.Tree)
+	}
+	loaderNeedsGzip := board != nil && readsOnlyGzip(*board)
+	gzip := r.needsGzip(loaderNeedsGzip, previous, before.Compression)
 	if previous != nil && before.Type != superblock.Squashfs {
 		r.warnOfMoves(errors.New("it is no squashfs"))
 		previous = nil
 	}
 	var forLoader []*fstree.File
-	if gzip && r.options.LoaderMayRead {
-		for _, name := range []string{uboot.KernelFile, uboot.InitramfsFile, uboot.DeviceTreeFile} {
-			if f := r.Tree.lstat(r.Tree.Resolve(uboot.SlotDir + name)); f != nil {
-				forLoader = append(forLoader, f)
-			}
-		}
+	switch bootFiles := r.Tree.slotBootFiles(); {
+	case gzip && (board == nil || loaderNeedsGzip):
+		forLoader = bootFiles
+	case board == nil && bootFiles != nil && r.options.Filesystem == superblock.Squashfs:
+		r.options.Warn("the root has " + uboot.SlotDir + " and is packed with zstd, which GRUB cannot read: " +
+			"give the devices' configuration with --config, or use squashfs-gzip if GRUB loads that kernel, and else squashfs-zstd")
 	}
 	return squashfs.Image{
 		Root: r.Tree.root, Content: r.Tree.spool, Gzip: gzip, ForLoader: forLoader, Former: previous, Scratch: scratch,
@@ -99,10 +105,27 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 	}.Write(r.ctx, file)
 }
 
+func readsOnlyGzip(board config.Board) bool {
+	reads := func(compression string) bool {
+		return inspect.LoaderDoubt(board, superblock.Squashfs, compression) == ""
+	}
+	return reads("gzip") && !reads("zstd")
+}
+
+// slotBootFiles returns what a bootloader would load from the slot.
+func (t *Tree) slotBootFiles() (files []*fstree.File) {
+	for _, name := range []string{uboot.KernelFile, uboot.InitramfsFile, uboot.DeviceTreeFile} {
+		if f := t.lstat(t.Resolve(uboot.SlotDir + name)); f != nil {
+			files = append(files, f)
+		}
+	}
+	return files
+}
+
 // needsGzip goes by the previous release too, since devices may keep the kernel that they were shipped with.
-func (r *Root) needsGzip(previous *io.SectionReader, previousCompression string) bool {
+func (r *Root) needsGzip(forLoader bool, previous *io.SectionReader, previousCompression string) bool {
 	const option = "CONFIG_SQUASHFS_ZSTD"
-	if _, compression, isFixed := strings.Cut(r.options.Filesystem, "-"); isFixed || r.options.AvoidsZstd {
+	if _, compression, isFixed := strings.Cut(r.options.Filesystem, "-"); isFixed || forLoader {
 		return compression != "zstd"
 	}
 	kernels := inspect.ReadKernelConfigs(r.Tree)

@@ -14,6 +14,7 @@ import (
 	"github.com/twinboot/twinboot/internal/base/atomicfile"
 	"github.com/twinboot/twinboot/internal/format/decompress"
 	"github.com/twinboot/twinboot/internal/format/superblock"
+	"github.com/twinboot/twinboot/internal/state/config"
 )
 
 // Options adjusts how a root is read.
@@ -28,10 +29,8 @@ type Options struct {
 	ARMVersion int
 	// Filesystem is what a tree becomes: a name that CheckFilesystem takes. It defaults to ext4.
 	Filesystem string
-	// AvoidsZstd has a squashfs packed with gzip.
-	AvoidsZstd bool
-	// LoaderMayRead has a squashfs with gzip keep the slot's kernel, if it has one, in a form that GRUB reads.
-	LoaderMayRead bool
+	// DeviceBoard tells whether a bootloader reads a squashfs. If it is nil, the root's own configuration does.
+	DeviceBoard *config.Board
 	// AllRoot gives every file of a folder or an archive to root.
 	AllRoot bool
 	// Progress and Warn may be nil. total is 0 where it is unknown.

@@ -116,9 +116,9 @@ func (d *Device) BuildInitramfs(kernel Kernel, out string, flags ...string) {
 }
 
 // BuildDisk builds the disk from the initramfs and version 1.0.
-func (d *Device) BuildDisk() {
+func (d *Device) BuildDisk() (said string) {
 	d.t.Helper()
-	d.Twinboot(slices.Concat(
+	return d.Twinboot(slices.Concat(
 		[]string{"image", "--bundle", "media/1.0.twb", "--slot-size", "96M", "--data-size", "32M", "--out", "disk.img"}, d.bootFlags(d.Kernel, "initramfs"), d.ImageFlags,
 	)...)
 }
