@@ -46,7 +46,8 @@ func Grow(disk blockdev.Device, sectorSize int64, part Partition) (Partition, er
 
 func growLogical(disk blockdev.Device, sectorSize int64, part Partition) (Partition, error) {
 	link, end := part.Start-LogicalGap, min(disk.Size(), math.MaxUint32*512)/alignment*alignment
-	sector := readLink(disk, link)
+	// While only the spare can be read, a cut in its write would lose the partition.
+	sector := readSector(disk, link)
 	entries := parseEntries(sector, sectorSize)
 	if sectorSize != 512 || part.Number <= 4 || !bytes.HasPrefix(sector, []byte(linkMagic)) || entries[0].start != LogicalGap || entries[1].kind != 0 || end <= part.Start+part.Size {
 		return part, nil

@@ -70,6 +70,27 @@ func TestGrowSurvivesATornWriteAnywhere(t *testing.T) {
 	}
 }
 
+func TestGrowKeepsTheLastCopyOfALogicalPartitionsTable(t *testing.T) {
+	disk := testkit.NewMemory(40 * mib)
+	var entries []Entry
+	for i := range int64(Primaries + 1) {
+		entries = append(entries, Entry{Partition: Partition{Start: (2*i + 1) * mib, Size: mib}})
+	}
+	testkit.Check(t, WriteMBR(disk, entries))
+	data := Partition{Number: 5, Start: 7 * mib, Size: mib}
+	clear(disk.Data[data.Start-LogicalGap:][:512])
+
+	_, _ = Grow(&cutDisk{disk, 0}, 512, data)
+	if table, err := Read(disk, 512); err != nil || !slices.Contains(table, data) {
+		t.Fatalf("after a cut: %+v, %v", table, err)
+	}
+	_, err := Repair(disk, 512)
+	testkit.Check(t, err)
+	if grown, err := Grow(disk, 512, data); err != nil || grown.Size != 33*mib {
+		t.Errorf("after the repair: %+v, %v", grown, err)
+	}
+}
+
 func TestGrowLeavesOtherLayoutsAlone(t *testing.T) {
 	for _, script := range []string{"label: gpt\n1MiB,1MiB\n4MiB,1MiB\n", "label: dos\n1MiB,1MiB\n"} {
 		disk := sfdisk(t, script)
