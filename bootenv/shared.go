@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/twinboot/twinboot/internal/base/text"
@@ -73,10 +74,8 @@ func (s sharedStore) checkSpare(found reading) error {
 	} else if err != nil {
 		return fmt.Errorf("read U-Boot's environment: %w", err)
 	}
-	// A real copy is either blank after its first sector, which may be torn but is no boot sector,
-	// or has some of the current copy's variables.
-	const sector = 512
-	plausible := len(bytes.Trim(raw[sector:], "\x00\xff")) == 0 && string(raw[sector-2:sector]) != "\x55\xaa"
+	// A real copy is either nearly blank, or has some of the current copy's variables.
+	plausible := isNearlyBlank(raw)
 	for name := range found.vars() {
 		plausible = plausible || bytes.Contains(raw, []byte("\x00"+name+"="))
 	}
@@ -86,6 +85,18 @@ func (s sharedStore) checkSpare(found reading) error {
 				"correct fw_env.config, or if that is right, run fw_setenv once"))
 	}
 	return nil
+}
+
+// isNearlyBlank allows for a torn first sector, unless that is a boot sector, and for one more that has rotted.
+func isNearlyBlank(raw []byte) bool {
+	const sectorSize = 512
+	used := 0
+	for sector := range slices.Chunk(raw[sectorSize:], sectorSize) {
+		if len(bytes.Trim(sector, "\x00\xff")) > 0 {
+			used++
+		}
+	}
+	return used <= 1 && string(raw[sectorSize-2:sectorSize]) != "\x55\xaa"
 }
 
 func (s sharedStore) Load() (State, []string, error) {
