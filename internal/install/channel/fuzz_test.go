@@ -24,13 +24,14 @@ func FuzzIndex(f *testing.F) {
 	signed, trusted := signedIndex(f)
 	f.Add(signed)
 	f.Add([]byte(plainIndex))
+	f.Add([]byte(`{"channels":{"stable":{"version":"0","bundle_url":"old.twb"}}}`))
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		x, err := Parse(raw, trusted)
 		if err == nil && x.Serial != 0 && (x.Serial != 1 || len(x.Releases) != 1 || x.Releases[0].URL != "2.twb") {
 			t.Errorf("an index that nobody signed has a serial: %+v", x)
 		}
 		state := bootenv.Factory(bootenv.A, bootenv.Image{Version: "1"})
-		take, _ := x.For(Device{Channel: "stable", State: state})
+		take, _ := x.For(Device{Channel: "stable", State: state, Newest: state.Newest()})
 		for _, r := range take {
 			if version.Compare(r.Version, "1") <= 0 || len(r.Ways(state)) == 0 {
 				t.Errorf("it offers %+v", r)
