@@ -51,8 +51,7 @@ func (d *Device) await(pattern *regexp.Regexp, patience time.Duration) (before s
 		}
 		if off || time.Now().After(deadline) {
 			if _, err := os.Stat(d.Path("monitor")); err == nil && !off {
-				// A machine that hangs in silence leaves no other trace of where.
-				d.t.Logf("%s", d.Monitor("info registers"))
+				d.t.Logf("%s", d.describeHang())
 			}
 			d.t.Fatalf("the console never showed %q", pattern)
 			return "", nil

@@ -1,7 +1,6 @@
 package rig
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -156,25 +155,48 @@ func (d *Device) diskOptions() string {
 // Monitor gives QEMU a command, such as one that plugs a device in, and returns the answer.
 func (d *Device) Monitor(command string) string {
 	d.t.Helper()
-	dir, err := os.Open(d.Dir)
+	reply, err := d.askMonitor(command)
 	check(d.t, err)
+	if strings.Contains(reply, "Error") {
+		d.t.Fatalf("%s: %q", command, reply)
+	}
+	return reply
+}
+
+func (d *Device) askMonitor(command string) (reply string, _ error) {
+	dir, err := os.Open(d.Dir)
+	if err != nil {
+		return "", err
+	}
 	defer dir.Close()
 	// A socket's path must be short.
 	monitor, err := net.Dial("unix", fmt.Sprintf("/proc/self/fd/%d/monitor", dir.Fd()))
-	check(d.t, err)
+	if err != nil {
+		return "", err
+	}
 	defer monitor.Close()
 	_, err = io.WriteString(monitor, command+"\n")
-	check(d.t, errors.Join(err, monitor.SetDeadline(time.Now().Add(patience))))
-	var reply []byte
-	for buffer := make([]byte, 4096); bytes.Count(reply, []byte("(qemu) ")) < 2; {
-		n, err := monitor.Read(buffer)
-		check(d.t, err)
-		reply = append(reply, buffer[:n]...)
+	err = errors.Join(err, monitor.SetDeadline(time.Now().Add(patience)))
+	for buffer := make([]byte, 4096); err == nil && strings.Count(reply, "(qemu) ") < 2; {
+		var n int
+		n, err = monitor.Read(buffer)
+		reply += string(buffer[:n])
 	}
-	if bytes.Contains(reply, []byte("Error")) {
-		d.t.Fatalf("%s: %q", command, reply)
+	return reply, err
+}
+
+// describeHang tells a guest that hangs in silence from an emulator that has failed.
+func (d *Device) describeHang() string {
+	registers, err := d.askMonitor("info registers")
+	if err == nil {
+		return registers
 	}
-	return string(reply)
+	select {
+	case <-d.process.Exited:
+		return fmt.Sprintf("QEMU has ended when its monitor was asked: %v", cmp.Or(d.process.Err, err))
+	case <-time.After(5 * time.Second):
+		return fmt.Sprintf("QEMU's monitor does not answer: %v", err)
+	}
 }
 
 // DeviceTree returns the one that QEMU makes for the board.
