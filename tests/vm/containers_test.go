@@ -110,9 +110,12 @@ func TestContainersOnDebian(t *testing.T) {
 	d.Want(inVolumes("echo 2.0 >/v/note")+"; sync; twinctl diff | grep -E 'lib/(docker|container)'; true", "")
 	typeOnDevice(t, d, transcript)
 	// The power fails once the engine has unpacked the next image, and before its generation counts.
-	d.Run("sync; twinctl install /mnt/web-1.2.twb >/dev/null 2>&1 & " +
+	// The command must not end: Linux wakes a stopped orphan with SIGHUP, and twinctl would then go back by itself.
+	d.Send("sync; twinctl install /mnt/web-1.2.twb >/dev/null 2>&1 & " +
 		"until [ -d " + app + "/generations/2/store ]; do sleep 0.1; done; kill -STOP $!; " +
-		"until [ -s " + app + "/generations/2/store/overlay-images/images.json ]; do sleep 0.1; done")
+		"until [ -s " + app + "/generations/2/store/overlay-images/images.json ]; do sleep 0.1; done; " +
+		"echo unpacked; sleep 999")
+	d.Expect("^unpacked")
 	d.PowerOff()
 
 	d.Offline("install", "out/2.1.twb")
