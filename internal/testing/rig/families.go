@@ -73,6 +73,9 @@ func (d *Device) sifiveLoader(name string) string {
 	return filepath.Join(d.Board.Packages(d.t, "u-boot-sifive"), "usr/lib/u-boot/sifive_unleashed", name)
 }
 
+// oneThread is for boards with parked cores. With a thread for each, QEMU 7.2 now and then loses the timer's interrupt for good.
+const oneThread = "tcg,thread=single"
+
 func aspeed(options string, f family) Board {
 	f.cmdline += "maxcpus=1 vmalloc=700M "
 	f.drivers, f.card, f.startsAfresh = []string{"sdhci_of_aspeed", "mmc_block"}, "index=2,", true
@@ -80,7 +83,8 @@ func aspeed(options string, f family) Board {
 	f.args = func(d *Device) []string {
 		return []string{"-kernel", d.Kernel.Image, "-dtb", d.Kernel.deviceTree("aspeed-ast2600-evb.dtb"), "-initrd", "initramfs", "-append", d.cmdline()}
 	}
-	return Board{Arch: "arm", Flavour: "armmp", debianArch: "armhf", console: "ttyS4", qemu: []string{"qemu-system-arm", "-M", "ast2600-evb" + options, "-m", "1G"}, family: &f}
+	machine := []string{"qemu-system-arm", "-M", "ast2600-evb" + options, "-m", "1G", "-accel", oneThread}
+	return Board{Arch: "arm", Flavour: "armmp", debianArch: "armhf", console: "ttyS4", qemu: machine, family: &f}
 }
 
 // uefi boots with fresh variables each time, since twinboot must need none.

@@ -19,8 +19,7 @@ var (
 	// Pi3 has QEMU's Raspberry Pi 3, and Debian's U-Boot for that.
 	Pi3 = Board{
 		Arch: "arm64", Flavour: "arm64", debianArch: "arm64", console: "ttyS1",
-		// With a thread for each core, the parked ones spin, and QEMU 7.2 now and then loses the timer's interrupt for good.
-		qemu: []string{"qemu-system-aarch64", "-M", "raspi3b", "-m", "1G", "-serial", "null", "-accel", "tcg,thread=single"},
+		qemu: []string{"qemu-system-aarch64", "-M", "raspi3b", "-m", "1G", "-serial", "null", "-accel", oneThread},
 		family: &family{
 			name: "raspberrypi", drivers: []string{"bcm2835", "bcm2835_wdt", "mmc_block"}, isCard: true, startsAfresh: true,
 			// QEMU resets the board as soon as its watchdog is armed.
