@@ -10,6 +10,7 @@ import (
 
 	"github.com/twinboot/twinboot/internal/base/text"
 	"github.com/twinboot/twinboot/internal/storage/blockdev"
+	"github.com/twinboot/twinboot/internal/storage/parttable"
 	"github.com/twinboot/twinboot/uboot"
 )
 
@@ -96,7 +97,7 @@ func isNearlyBlank(raw []byte) bool {
 			used++
 		}
 	}
-	return used <= 1 && string(raw[sectorSize-2:sectorSize]) != "\x55\xaa"
+	return used <= 1 && !parttable.IsBootSector(raw)
 }
 
 func (s sharedStore) Load() (State, []string, error) {
