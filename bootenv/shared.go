@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"slices"
 	"strings"
 
 	"github.com/twinboot/twinboot/internal/base/text"
@@ -88,16 +87,21 @@ func (s sharedStore) checkSpare(found reading) error {
 	return nil
 }
 
-// isNearlyBlank allows for a torn first sector, unless that is a boot sector, and for one more that has rotted.
+// isNearlyBlank allows for a torn first sector, and in a copy of at least 4 KiB for one more that has rotted.
+// Neither may be a boot sector or a logical partition's table.
 func isNearlyBlank(raw []byte) bool {
-	const sectorSize = 512
+	const sectorSize, leastWithRot = 512, 4 << 10
 	used := 0
-	for sector := range slices.Chunk(raw[sectorSize:], sectorSize) {
-		if len(bytes.Trim(sector, "\x00\xff")) > 0 {
+	for at := 0; at < len(raw); at += sectorSize {
+		sector := raw[at:min(at+sectorSize, len(raw))]
+		if len(sector) == sectorSize && parttable.IsBootSector(sector) {
+			return false
+		}
+		if at > 0 && len(bytes.Trim(sector, "\x00\xff")) > 0 {
 			used++
 		}
 	}
-	return used <= 1 && !parttable.IsBootSector(raw)
+	return used == 0 || used == 1 && len(raw) >= leastWithRot
 }
 
 func (s sharedStore) Load() (State, []string, error) {

@@ -1,6 +1,7 @@
 package envpart
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -70,6 +71,7 @@ func (a adopted) openFiles(e *Env, files contract.Files) {
 // openCopies returns the copies of U-Boot's environment. If one is not where it
 // should be, neither may be written, and so it returns a single copy that always fails.
 func (a adopted) openCopies(e *Env) (copies []bootenv.Copy) {
+	var inGPT error
 	for _, l := range a.Config.FwEnv {
 		device, err := a.openCopy(l)
 		if l.IsMTD() {
@@ -79,16 +81,20 @@ func (a adopted) openCopies(e *Env) (copies []bootenv.Copy) {
 				l.Offset += device.Size()
 			}
 			err = a.checkClear(device, l)
+			// Most of a GPT's entries are blank, so they could pass for a copy that was never written.
+			if parttable.OverlapsGPT(device, l.Offset, l.Size) {
+				inGPT = errors.New("a copy lies in the GPT or its backup: correct fw_env.config")
+			}
 		}
 		if err != nil {
 			return []bootenv.Copy{{Medium: blockdev.Unreachable(err), Size: l.Size}}
 		}
 		copies = append(copies, bootenv.Copy{Medium: device, Offset: l.Offset, Size: l.Size})
 	}
-	switch fault := crowding(copies); {
+	switch fault := cmp.Or(crowding(copies), inGPT); {
 	case fault == nil:
 	case haveBeenWritten(copies):
-		// twinboot has written here before, so the eraseblock's other data may be left from an interrupted erase.
+		// twinboot has written here before, so the other data may be left from an interrupted erase, or a repair of the GPT.
 		// That is only a warning, since a refusal would end this device's updates for good.
 		e.wear = append(e.wear, fault.Error())
 	default:

@@ -134,11 +134,36 @@ func (d Disk) OverlapsTable(start, size int64) bool {
 	}
 	for _, sectorSize := range sectorSizes(0) {
 		if g := readGPT(d, sectorSize, 1); g != nil {
-			entries := g.field(atEntriesLBA) * sectorSize
-			return start < 2*sectorSize || start < entries+g.entrySectors()*sectorSize && entries < start+size
+			return start < sectorSize || g.overlaps(start, size)
 		}
 	}
 	return true
+}
+
+// OverlapsGPT reports whether some bytes are part of an intact copy of the GPT that a disk goes by.
+func OverlapsGPT(disk blockdev.Device, start, size int64) bool {
+	if _, isMBR := readMBR(disk, 512); isMBR {
+		return false
+	}
+	for _, sectorSize := range sectorSizes(0) {
+		g, isPrimary := findGPT(disk, sectorSize)
+		if g == nil {
+			continue
+		}
+		// Only bytes behind the room for partitions are worth reading the backup for.
+		if isPrimary && start+size > (g.field(atLastUsable)+1)*sectorSize {
+			g = readGPT(disk, sectorSize, g.field(atOtherLBA))
+		}
+		return g != nil && g.overlaps(start, size)
+	}
+	return false
+}
+
+func (g *gpt) overlaps(start, size int64) bool {
+	reaches := func(lba, sectors int64) bool {
+		return start < (lba+sectors)*g.sectorSize && lba*g.sectorSize < start+size
+	}
+	return reaches(g.field(atOwnLBA), 1) || reaches(g.field(atEntriesLBA), g.entrySectors())
 }
 
 // SectorSize is the one that the table was written for.
