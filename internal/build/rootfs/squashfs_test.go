@@ -187,30 +187,37 @@ func TestSquashfsKeepsNoBlockThatLinuxRefuses(t *testing.T) {
 
 func TestSquashfsKeepsNoBlockThatIsLongerThanItsContent(t *testing.T) {
 	const blockSize, uncompressed = 128 << 10, 1 << 24
-	content := testkit.Random(1, blockSize)
-	var long bytes.Buffer
-	packer, _ := zlib.NewWriterLevel(&long, zlib.NoCompression)
-	_, err := packer.Write(content)
-	testkit.Check(t, errors.Join(err, packer.Close()))
+	for _, lastSize := range []int{blockSize, 4096} {
+		content := testkit.Random(1, blockSize+lastSize)
+		last := content[blockSize:]
+		var long bytes.Buffer
+		packer, _ := zlib.NewWriterLevel(&long, zlib.NoCompression)
+		_, err := packer.Write(last)
+		testkit.Check(t, errors.Join(err, packer.Close()))
 
-	// The filler gives the longer block its room, and a slot's kernel keeps the inodes uncompressed.
-	files := map[string]string{"/large": string(content)}
-	before := maps.Clone(files)
-	before["/the-filler"], before["/boot/twinboot/kernel"] = string(testkit.Random(2, 2*blockSize)), "kernel"
-	previous, err := imageOf(t, archiveOf(before), nil, Options{Filesystem: "squashfs-gzip"})
-	testkit.Check(t, err)
-	copy(previous[bytes.Index(previous, content):], long.Bytes())
-	le := binary.LittleEndian
-	sizes := func(stored int) []byte { return le.AppendUint32(le.AppendUint32(nil, blockSize), uint32(stored)) }
-	if bytes.Count(previous, sizes(blockSize|uncompressed)) != 1 {
-		t.Fatal("cannot find the file's inode")
-	}
-	previous = bytes.Replace(previous, sizes(blockSize|uncompressed), sizes(long.Len()), 1)
+		// The filler gives the longer block its room, and a slot's kernel keeps the inodes uncompressed.
+		files := map[string]string{"/large": string(content)}
+		before := maps.Clone(files)
+		before["/the-filler"], before["/boot/twinboot/kernel"] = string(testkit.Random(2, 3*blockSize)), "kernel"
+		previous, err := imageOf(t, archiveOf(before), nil, Options{Filesystem: "squashfs-gzip"})
+		testkit.Check(t, err)
+		copy(previous[bytes.Index(previous, last):], long.Bytes())
+		// An inode has the file's size, and then those of its blocks.
+		sizes := func(lastStored int) []byte {
+			fields, err := binary.Append(nil, binary.LittleEndian, []int32{int32(len(content)), blockSize | uncompressed, int32(lastStored)})
+			testkit.Check(t, err)
+			return fields
+		}
+		if bytes.Count(previous, sizes(lastSize|uncompressed)) != 1 {
+			t.Fatal("cannot find the file's inode")
+		}
+		previous = bytes.Replace(previous, sizes(lastSize|uncompressed), sizes(long.Len()), 1)
 
-	image, err := imageOf(t, archiveOf(files), previous, Options{Filesystem: "squashfs-gzip"})
-	testkit.Check(t, err)
-	if bytes.Contains(image, long.Bytes()) {
-		t.Error("the block was kept")
+		image, err := imageOf(t, archiveOf(files), previous, Options{Filesystem: "squashfs-gzip"})
+		testkit.Check(t, err)
+		if bytes.Contains(image, long.Bytes()) {
+			t.Errorf("the last block, of %d bytes, was kept", lastSize)
+		}
 	}
 }
 

@@ -116,8 +116,10 @@ func (d *data) recognise(ctx context.Context, former squashfs, u *formerUnit) {
 			block = make([]byte, min(left, blockSize))
 		}
 		sum.Write(block)
-		u.isFilled = u.isFilled && int64(len(block)) == min(left, blockSize)
-		at, left = at+int64(stored&^plainData), left-blockSize
+		// Linux may refuse a block that is stored in more bytes than it unpacks to.
+		size := int64(stored &^ plainData)
+		u.isFilled = u.isFilled && int64(len(block)) == min(left, blockSize) && size <= int64(len(block))
+		at, left = at+size, left-blockSize
 	}
 	u.contents = []*content{d.byDigest[digest(sum.Sum(nil))]}
 }
