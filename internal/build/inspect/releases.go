@@ -111,7 +111,7 @@ func boardOf(image io.ReaderAt) *config.Board {
 	return nil
 }
 
-// BoardIn returns nil unless the root has a whole configuration.
+// BoardIn returns nil unless the root has a configuration that is valid by itself. What that leaves out has its default.
 func BoardIn(root config.Files) *config.Board {
 	if file, err := config.Read(root, config.Path, config.Default()); err == nil {
 		return &file.Board

@@ -81,10 +81,7 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 	if previous != nil {
 		before, _ = superblock.Read(previous)
 	}
-	board := r.options.DeviceBoard
-	if board == nil {
-		board = inspect.BoardIn(r.Tree)
-	}
+	board := r.deviceBoard()
 	loaderNeedsGzip := board != nil && readsOnlyGzip(*board)
 	gzip := r.needsGzip(loaderNeedsGzip, previous, before.Compression)
 	if previous != nil && before.Type != superblock.Squashfs {
@@ -93,7 +90,7 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 	}
 	var forLoader []*fstree.File
 	switch bootFiles := r.Tree.slotBootFiles(); {
-	case gzip && (board == nil || loaderNeedsGzip):
+	case gzip && (r.options.DeviceBoard == nil || loaderNeedsGzip):
 		forLoader = bootFiles
 	case board == nil && bootFiles != nil && r.options.Filesystem == superblock.Squashfs:
 		r.options.Warn("the root has " + uboot.SlotDir + " and is packed with zstd, which GRUB cannot read: " +
@@ -103,6 +100,18 @@ func (r *Root) writeSquashfs(file *os.File, previous *io.SectionReader) (int64, 
 		Root: r.Tree.root, Content: r.Tree.spool, Gzip: gzip, ForLoader: forLoader, Former: previous, Scratch: scratch,
 		Progress: func(done, total int64) { r.options.Progress("squashing", done, total) }, Warn: r.warnOfMoves,
 	}.Write(r.ctx, file)
+}
+
+// deviceBoard returns nil if nothing says how a slot's own kernel is started.
+// The root's configuration may have only policy settings, so its defaults tell nothing.
+func (r *Root) deviceBoard() *config.Board {
+	if r.options.DeviceBoard != nil {
+		return r.options.DeviceBoard
+	}
+	if board := inspect.BoardIn(r.Tree); board != nil && board.Kernel != config.KernelShared {
+		return board
+	}
+	return nil
 }
 
 func readsOnlyGzip(board config.Board) bool {
