@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/twinboot/twinboot/internal/base/text"
@@ -87,21 +88,21 @@ func (s sharedStore) checkSpare(found reading) error {
 	return nil
 }
 
-// isNearlyBlank allows for a torn first sector, and in a copy of at least 4 KiB for one more that has rotted.
-// Neither may be a boot sector or a logical partition's table.
+// isNearlyBlank allows for a damaged first sector, and in a copy of at least 4 KiB for one more as well: rot, and then a cut.
+// A lone sector further on may be the board's serial number. Neither may be a boot sector or a logical partition's table.
 func isNearlyBlank(raw []byte) bool {
-	const sectorSize, leastWithRot = 512, 4 << 10
+	const sectorSize, leastForTwo = 512, 4 << 10
+	isUsed := func(sector []byte) bool { return len(bytes.Trim(sector, "\x00\xff")) > 0 }
 	used := 0
-	for at := 0; at < len(raw); at += sectorSize {
-		sector := raw[at:min(at+sectorSize, len(raw))]
+	for sector := range slices.Chunk(raw, sectorSize) {
 		if len(sector) == sectorSize && parttable.IsBootSector(sector) {
 			return false
 		}
-		if at > 0 && len(bytes.Trim(sector, "\x00\xff")) > 0 {
+		if isUsed(sector) {
 			used++
 		}
 	}
-	return used == 0 || used == 1 && len(raw) >= leastWithRot
+	return used == 0 || isUsed(raw[:sectorSize]) && (used == 1 || used == 2 && len(raw) >= leastForTwo)
 }
 
 func (s sharedStore) Load() (State, []string, error) {

@@ -83,7 +83,7 @@ func (a adopted) openCopies(e *Env) (copies []bootenv.Copy) {
 			err = a.checkClear(device, l)
 			// Most of a GPT's entries are blank, so they could pass for a copy that was never written.
 			if parttable.OverlapsGPT(device, l.Offset, l.Size) {
-				inGPT = errors.New("a copy lies in the GPT or its backup: correct fw_env.config")
+				inGPT = errors.New("a copy lies in the GPT or its backup: correct fw_env.config, or if that is right, move or shrink the GPT's entries")
 			}
 		}
 		if err != nil {
