@@ -87,6 +87,8 @@ func liveALife(t *testing.T, d *rig.Device) {
 	d.Ready()
 	d.Run("twinctl mark-good")
 	d.WantStatus("booted=A A=good:1.3 B=good:1.1 degraded")
+	// The agent now looks at the stick again, and locks the slots while it does.
+	awaitLog(d, "nothing to install on")
 	d.Run("twinctl mark-bad booted && twinctl mark-active booted && twinctl mark-good")
 
 	d.Run("twinctl reset --yes")
