@@ -80,9 +80,11 @@ func (a adopted) openCopies(e *Env) (copies []bootenv.Copy) {
 			if l.Offset < 0 {
 				l.Offset += device.Size()
 			}
-			err = a.checkClear(device, l)
+			// What has no partition table has nothing to keep clear of.
+			layout, _ := parttable.ReadLayout(device, 0)
+			err = a.checkClear(layout.Partitions, l)
 			// Most of a GPT's entries are blank, so they could pass for a copy that was never written.
-			if parttable.OverlapsGPT(device, l.Offset, l.Size) {
+			if layout.OverlapsGPT(l.Offset, l.Size) {
 				inGPT = errors.New("a copy lies in the GPT or its backup: correct fw_env.config, or if that is right, move or shrink the GPT's entries")
 			}
 		}
@@ -116,8 +118,7 @@ func (a adopted) openCopy(l fwenv.Location) (blockdev.Device, error) {
 }
 
 // checkClear refuses a copy on a whole disk that would overlap the partition table, or a partition of twinboot's.
-func (a adopted) checkClear(device blockdev.Device, l fwenv.Location) error {
-	table, _ := parttable.Read(device, 0)
+func (a adopted) checkClear(table []parttable.Partition, l fwenv.Location) error {
 	overlaps := func(start, size int64) bool { return l.Offset < start+size && start < l.Offset+l.Size }
 	// Some boards move a GPT's entries to make room for U-Boot, so only its header is sure to be here.
 	if len(table) > 0 && overlaps(0, 1024) {

@@ -141,22 +141,13 @@ func (d Disk) OverlapsTable(start, size int64) bool {
 }
 
 // OverlapsGPT reports whether some bytes are part of an intact copy of the GPT that a disk goes by.
-func OverlapsGPT(disk blockdev.Device, start, size int64) bool {
-	if _, isMBR := readMBR(disk, 512); isMBR {
-		return false
+func (l Layout) OverlapsGPT(start, size int64) bool {
+	g := l.gpt
+	// Only bytes behind the room for partitions are worth reading the backup for.
+	if l.isPrimary && start+size > (g.field(atLastUsable)+1)*g.sectorSize {
+		g = readGPT(g.disk, g.sectorSize, g.field(atOtherLBA))
 	}
-	for _, sectorSize := range sectorSizes(0) {
-		g, isPrimary := findGPT(disk, sectorSize)
-		if g == nil {
-			continue
-		}
-		// Only bytes behind the room for partitions are worth reading the backup for.
-		if isPrimary && start+size > (g.field(atLastUsable)+1)*sectorSize {
-			g = readGPT(disk, sectorSize, g.field(atOtherLBA))
-		}
-		return g != nil && g.overlaps(start, size)
-	}
-	return false
+	return g != nil && g.overlaps(start, size)
 }
 
 func (g *gpt) overlaps(start, size int64) bool {

@@ -42,18 +42,31 @@ func sectorSizes(known int64) []int64 {
 
 // Read returns a disk's partitions. A sectorSize of 0 is found by trying.
 func Read(disk blockdev.Device, sectorSize int64) ([]Partition, error) {
+	layout, err := ReadLayout(disk, sectorSize)
+	return layout.Partitions, err
+}
+
+// Layout is a disk's partitions, and the GPT that they came from, if any.
+type Layout struct {
+	Partitions []Partition
+	gpt        *gpt
+	isPrimary  bool
+}
+
+// ReadLayout is Read for a caller that must also keep clear of the GPT.
+func ReadLayout(disk blockdev.Device, sectorSize int64) (Layout, error) {
 	sizes := sectorSizes(sectorSize)
 	// A card that was flashed with an MBR image may still end in an old GPT.
 	mbr, isMBR := readMBR(disk, sizes[0])
 	if isMBR {
-		return mbr, nil
+		return Layout{Partitions: mbr}, nil
 	}
 	for _, size := range sizes {
-		if table, _ := findGPT(disk, size); table != nil {
-			return table.partitions(), nil
+		if table, isPrimary := findGPT(disk, size); table != nil {
+			return Layout{table.partitions(), table, isPrimary}, nil
 		}
 	}
-	return nil, errors.New("no valid partition table")
+	return Layout{}, errors.New("no valid partition table")
 }
 
 // Disk is an open disk or image, with its table.
