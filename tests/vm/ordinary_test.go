@@ -259,6 +259,8 @@ func TestDebianWithoutSystemd(t *testing.T) {
 	for _, initSystem := range []string{"sysvinit", "openrc", "runit"} {
 		t.Run(initSystem, func(t *testing.T) {
 			d, root := newProjectDevice(t, ""), ordinaryDebian(t, "trixie", initSystem)
+			// These systems boot by scripts, which run many programs.
+			d.ColdReboots = true
 			files := map[string]string{"/etc/fstab": oldLayout, "/etc/runit/runsvdir/default/serial/run": serialShell}
 			if initSystem != "runit" {
 				files = map[string]string{

@@ -53,6 +53,9 @@ type Device struct {
 	Faults []Fault
 	// IgnoresTryboot is for the model of a Raspberry Pi's firmware.
 	IgnoresTryboot bool
+	// ColdReboots gives each reboot a new QEMU. One that is reset keeps its translations of the last boot's code,
+	// and if a system has run many programs, the next kernel can take minutes to overwrite the memory that they were in.
+	ColdReboots bool
 	*machine
 	// lastRun is what the console showed before a reboot that took a new QEMU.
 	lastRun   string

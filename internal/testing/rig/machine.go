@@ -71,9 +71,6 @@ func (d *Device) emulator() *exec.Cmd {
 	switch f := d.Board.family; {
 	case f != nil:
 		args = append(args, f.args(d)...)
-		if f.startsAfresh {
-			args = append(args, "-no-reboot")
-		}
 	case d.Direct:
 		args = append(args, "-kernel", d.Kernel.Image, "-initrd", "initramfs", "-append", d.cmdline())
 	case d.Board.Arch == "riscv64":
@@ -81,6 +78,9 @@ func (d *Device) emulator() *exec.Cmd {
 		args = append(args, "-kernel", d.Firmware())
 	default:
 		args = append(args, "-bios", d.Firmware())
+	}
+	if d.startsAfresh() {
+		args = append(args, "-no-reboot")
 	}
 	return exec.Command(d.Board.qemu[0], append(args, d.QEMU...)...)
 }
@@ -97,9 +97,13 @@ func (d *Device) pciDisks() []string {
 	return append(args, "-device", "virtio-blk-pci,drive=media,serial=media,addr=0x18")
 }
 
+func (d *Device) startsAfresh() bool {
+	return d.ColdReboots || d.Board.family != nil && d.Board.family.startsAfresh
+}
+
 // restartIfDue starts a new QEMU for a board that has tried to reboot, and keeps the console.
 func (d *Device) restartIfDue() (restarted bool) {
-	if f := d.Board.family; f == nil || !f.startsAfresh {
+	if !d.startsAfresh() {
 		return false
 	}
 	old := d.machine
