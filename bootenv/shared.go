@@ -64,7 +64,8 @@ func (s sharedStore) mismatch(index int) string {
 
 // checkSpare guards twinboot's first write. If fw_env.config is wrong, the place that it gives
 // for the other copy may hold something else, which the write would destroy.
-func (s sharedStore) checkSpare(found reading) error {
+// next is what will be written, if that is known.
+func (s sharedStore) checkSpare(found reading, next []byte) error {
 	spare := len(s.environment) - 1 - found.index
 	if _, written := found.vars()[prefix+"generation"]; written || found.valid[spare] != nil {
 		return nil
@@ -75,11 +76,8 @@ func (s sharedStore) checkSpare(found reading) error {
 	} else if err != nil {
 		return fmt.Errorf("read U-Boot's environment: %w", err)
 	}
-	// A real copy is either nearly blank, or has some of the current copy's variables.
-	plausible := isNearlyBlank(raw)
-	for name := range found.vars() {
-		plausible = plausible || bytes.Contains(raw, []byte("\x00"+name+"="))
-	}
+	// A real copy is nearly blank, has some variables, or has what a power cut left of this same write.
+	plausible := isNearlyBlank(raw) || hasVariables(raw, found.vars()) || shareASector(raw, next)
 	if problem := s.mismatch(spare); problem != "" || !plausible {
 		return fmt.Errorf("copy %d of U-Boot's environment is left alone, because %s", spare+1,
 			cmp.Or(problem, "something else seems to lie there: "+
@@ -88,11 +86,36 @@ func (s sharedStore) checkSpare(found reading) error {
 	return nil
 }
 
+const sectorSize = 512
+
+func isUsed(sector []byte) bool { return len(bytes.Trim(sector, "\x00\xff")) > 0 }
+
+// hasVariables reports whether a copy names one of these variables, or one of twinboot's.
+func hasVariables(raw []byte, vars map[string]string) bool {
+	const headerSize = 5
+	entries := "\x00" + string(raw[headerSize:])
+	for name := range vars {
+		if strings.Contains(entries, "\x00"+name+"=") {
+			return true
+		}
+	}
+	return strings.Contains(entries, "\x00"+prefix)
+}
+
+// shareASector reports whether a sector that is not blank is the same in both.
+func shareASector(a, b []byte) bool {
+	for end := sectorSize; end <= min(len(a), len(b)); end += sectorSize {
+		if sector := a[end-sectorSize : end]; isUsed(sector) && bytes.Equal(sector, b[end-sectorSize:end]) {
+			return true
+		}
+	}
+	return false
+}
+
 // isNearlyBlank allows for a damaged first sector, and in a copy of at least 4 KiB for one more as well: rot, and then a cut.
 // A lone sector further on may be the board's serial number. Neither may be a boot sector or a logical partition's table.
 func isNearlyBlank(raw []byte) bool {
-	const sectorSize, leastForTwo = 512, 4 << 10
-	isUsed := func(sector []byte) bool { return len(bytes.Trim(sector, "\x00\xff")) > 0 }
+	const leastForTwo = 4 << 10
 	used := 0
 	for sector := range slices.Chunk(raw, sectorSize) {
 		if len(sector) == sectorSize && parttable.IsBootSector(sector) {
@@ -111,7 +134,7 @@ func (s sharedStore) Load() (State, []string, error) {
 		return State{}, nil, err
 	}
 	warnings := s.wear.warnings(found)
-	if err := s.checkSpare(found); err != nil {
+	if err := s.checkSpare(found, nil); err != nil {
 		warnings = []string{err.Error()}
 	}
 	if len(s.environment) == 1 {
@@ -135,9 +158,6 @@ func (s sharedStore) Save(state State) error { return s.twiceIfVital(state, s.sa
 
 func (s sharedStore) save(state State) error {
 	found, err := s.open()
-	if err == nil {
-		err = s.checkSpare(found)
-	}
 	if err != nil {
 		return err
 	}
@@ -146,10 +166,14 @@ func (s sharedStore) save(state State) error {
 		vars := found.vars()
 		s.convention.store(state, vars)
 		state.storeIn(vars)
-		if _, err := (uboot.EnvCopy{Vars: vars}).Marshal(int(s.environment[0].Size)); err == nil || !more {
-			s.wear.fault, err = s.replace(found, vars)
-			return err
+		next, err := uboot.EnvCopy{Vars: vars}.Marshal(int(s.environment[0].Size))
+		if err != nil && more {
+			continue
 		}
+		if err = s.checkSpare(found, next); err == nil {
+			s.wear.fault, err = s.replace(found, vars)
+		}
+		return err
 	}
 }
 
