@@ -40,13 +40,16 @@ func (d *Device) LogIn() {
 
 func (d *Device) await(pattern *regexp.Regexp, patience time.Duration) (before string, match []string) {
 	d.t.Helper()
+	// Each boot gets the time anew, but a device that reboots for ever must still fail.
+	bootsLeft := 20
 	for deadline, off := time.Now().Add(patience), false; ; {
 		rest := d.console.Since(d.seen)
 		if at := pattern.FindStringIndex(rest); at != nil {
 			d.seen += at[1]
 			return rest[:at[0]], pattern.FindStringSubmatch(rest)
 		}
-		if d.restartIfDue() {
+		if bootsLeft > 0 && d.restartIfDue() {
+			bootsLeft--
 			deadline, off = time.Now().Add(patience), false
 		}
 		if off || time.Now().After(deadline) {
