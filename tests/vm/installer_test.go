@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/twinboot/twinboot/internal/build/qemu"
 	"github.com/twinboot/twinboot/internal/testing/rig"
 	"github.com/twinboot/twinboot/internal/testing/testkit"
 )
@@ -32,7 +33,7 @@ func newPCShop(t *testing.T, isSecure bool, build string) shop {
 	rig.Host(t, "openssl", "pkey", "-in", dir+"ovmf/PkKek-1-snakeoil.key", "-passin", "pass:snakeoil", "-out", p.Path("db.key"))
 	p.build("1.0", rig.Put("/large", string(testkit.Random(1, 24<<20))))
 	return shop{p, append([]string{
-		"qemu-system-x86_64", "-drive", "if=pflash,format=raw,readonly=on,file=" + dir + "OVMF/OVMF_CODE_4M" + variant + ".fd",
+		"qemu-system-x86_64", "-smp", qemu.SpareSocket, "-drive", "if=pflash,format=raw,readonly=on,file=" + dir + "OVMF/OVMF_CODE_4M" + variant + ".fd",
 		"-drive", "if=pflash,format=raw,snapshot=on,file=" + dir + "OVMF/OVMF_VARS_4M" + variant + ".fd", "-vga", "none",
 	}, machine...)}
 }

@@ -5,10 +5,17 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"slices"
 	"strings"
 )
+
+// SpareSocket is the value of -smp for an emulated PC: one processor, and room for a second. Without that room QEMU
+// leaves out the guest's memory barriers, so a virtio disk now and then loses an interrupt, and never answers again.
+const SpareSocket = "1,maxcpus=2"
+
+var setsProcessors = regexp.MustCompile(`^--?smp$|(^|,)smp\.`)
 
 // Machine is QEMU's generic machine for one architecture.
 type Machine struct {
@@ -21,6 +28,8 @@ type Machine struct {
 	model, cpu, debianPackage string
 	// withKVM has the model's options for KVM.
 	withKVM string
+	// emulatedSMP is the value of -smp without KVM, if the default will not do.
+	emulatedSMP string
 	// firmware has the names that distributions give UEFI's code, each with its template for the variables.
 	firmware        [][2]string
 	firmwarePackage string
@@ -31,7 +40,7 @@ var machines = map[string]Machine{
 	"amd64": {
 		// Roots for newer processors need more than QEMU's default. Five levels of page tables would only be slow.
 		Program: "qemu-system-x86_64", model: "q35", cpu: "max,la57=off", Console: "ttyS0", debianPackage: "qemu-system-x86",
-		firmwarePackage: "ovmf", firmware: [][2]string{
+		emulatedSMP: SpareSocket, firmwarePackage: "ovmf", firmware: [][2]string{
 			{"OVMF/OVMF_CODE_4M.fd", "OVMF/OVMF_VARS_4M.fd"},
 			{"OVMF/OVMF_CODE.fd", "OVMF/OVMF_VARS.fd"},
 			{"edk2/x64/OVMF_CODE.4m.fd", "edk2/x64/OVMF_VARS.4m.fd"},
@@ -109,6 +118,10 @@ func (m Machine) Command(args ...string) *exec.Cmd {
 	model, accelerator, cpu := m.model, "tcg", m.cpu
 	if m.HasKVM {
 		model, accelerator, cpu = m.model+m.withKVM, "kvm", "host"
+	}
+	// QEMU would merge a user's own count with this one, and refuse more than two processors.
+	if !m.HasKVM && m.emulatedSMP != "" && !slices.ContainsFunc(args, setsProcessors.MatchString) {
+		args = append([]string{"-smp", m.emulatedSMP}, args...)
 	}
 	return exec.Command(m.Program, slices.Concat([]string{
 		"-nodefaults", "-M", model, "-accel", accelerator, "-cpu", cpu, "-m", "2G", "-no-reboot",

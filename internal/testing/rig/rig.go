@@ -7,6 +7,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+
+	"github.com/twinboot/twinboot/internal/build/qemu"
 )
 
 // T is the part of testing.TB that the rig uses.
@@ -35,7 +37,7 @@ type Board struct {
 var (
 	AMD64 = Board{
 		Arch: "amd64", Flavour: "amd64", OtherFlavour: "cloud-amd64", debianArch: "amd64",
-		firmware: "qemu-x86/u-boot.rom", console: "ttyS0", qemu: []string{"qemu-system-x86_64", "-vga", "none"},
+		firmware: "qemu-x86/u-boot.rom", console: "ttyS0", qemu: []string{"qemu-system-x86_64", "-smp", qemu.SpareSocket, "-vga", "none"},
 	}
 	ARM64 = Board{
 		Arch: "arm64", Flavour: "arm64", OtherFlavour: "cloud-arm64", debianArch: "arm64",
